@@ -1,0 +1,1 @@
+//! The map, views, placement and the controller's decisions.

@@ -1,0 +1,1 @@
+//! One group: its logs, leases, takeover and conversion.

@@ -1,0 +1,20 @@
+//! A memcached replacement that keeps every acknowledged write through any two node failures.
+//!
+//! The supported API is [`code`]. Everything else is private to the `xorcache` binary.
+
+pub mod code;
+mod store;
+mod time;
+
+mod cluster;
+mod protocol;
+
+mod group;
+mod node;
+
+mod sys;
+
+mod server;
+
+#[doc(hidden)]
+pub mod cli;

@@ -1,0 +1,5 @@
+//! The `xorcache` binary.
+
+fn main() -> std::process::ExitCode {
+    xorcache::cli::main()
+}

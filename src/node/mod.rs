@@ -1,0 +1,1 @@
+//! One worker's logic: client connections, routing and its shards.

@@ -1,0 +1,1 @@
+//! The operating system: io_uring, huge pages, pinning and rings.
