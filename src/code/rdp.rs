@@ -1,0 +1,233 @@
+//! Row-diagonal parity (Corbett et al., FAST 2004).
+//!
+//! With the prime p, a unit is p−1 rows of one block each. Data column j has *position* j and the
+//! row parity has position p−1; positions in between, and row p−1, count as zero. The block in row
+//! i at position j lies on diagonal (i+j) mod p. Row d of the diagonal parity is the XOR of
+//! diagonal d, and diagonal p−1 is not stored. The diagonals for p=5:
+//!
+//! ```text
+//! position   0 1 2 3   4
+//! row 0      0 1 2 3   -
+//! row 1      1 2 3 -   0
+//! row 2      2 3 - 0   1
+//! row 3      3 - 0 1   2
+//! ```
+
+use std::ops::Range;
+
+use super::kernel::{xor_into, xor_of};
+use super::{Columns, MAX_COLUMNS};
+
+pub(super) const MAX_DATA_COLUMNS: usize = 12;
+const BLOCK_BYTES: usize = 1024;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Rdp {
+    k: u8,
+    p: u8,
+}
+
+impl Rdp {
+    pub(super) fn new(k: usize) -> Option<Self> {
+        let p = match k {
+            2 => 3,
+            3..=4 => 5,
+            5..=6 => 7,
+            7..=10 => 11,
+            11..=MAX_DATA_COLUMNS => 13,
+            _ => return None,
+        };
+        Some(Self { k: k as u8, p })
+    }
+
+    pub(super) const fn data_columns(self) -> usize {
+        self.k as usize
+    }
+
+    const fn row_column(self) -> usize {
+        self.data_columns()
+    }
+
+    pub(super) const fn diagonal_column(self) -> usize {
+        self.data_columns() + 1
+    }
+
+    /// p−1: the number of rows, and so the number of the row and the diagonal that are not stored.
+    const fn rows(self) -> usize {
+        self.p as usize - 1
+    }
+
+    pub(super) const fn unit_bytes(self) -> usize {
+        self.rows() * BLOCK_BYTES
+    }
+
+    fn position(self, column: usize) -> usize {
+        if column == self.row_column() { self.rows() } else { column }
+    }
+
+    /// `sum` mod p for a sum below 2p, without dividing.
+    fn wrap(self, sum: usize) -> usize {
+        sum.checked_sub(self.p.into()).unwrap_or(sum)
+    }
+
+    /// The diagonal on which `column` has `row`.
+    fn diagonal_of(self, column: usize, row: usize) -> usize {
+        self.wrap(row + self.position(column))
+    }
+
+    /// The row in which `diagonal` crosses `column`.
+    fn row_of(self, column: usize, diagonal: usize) -> usize {
+        self.wrap(diagonal + usize::from(self.p) - self.position(column))
+    }
+
+    /// A changed block alters its own diagonal, and that of the row parity block which it alters.
+    pub(super) fn apply_to_diagonals(
+        self,
+        source: usize,
+        offset: usize,
+        mut delta: &[u8],
+        arena: &mut [u8],
+    ) {
+        let (mut unit, mut row) =
+            (offset / self.unit_bytes(), offset % self.unit_bytes() / BLOCK_BYTES);
+        let mut skip_bytes = offset % BLOCK_BYTES;
+        while !delta.is_empty() {
+            let (piece, rest) = delta.split_at(delta.len().min(BLOCK_BYTES - skip_bytes));
+            let parity = &mut arena[unit * self.unit_bytes()..][..self.unit_bytes()];
+            for column in [source, self.row_column()] {
+                let diagonal = self.diagonal_of(column, row);
+                if diagonal < self.rows() {
+                    xor_into(&mut parity[block(diagonal)][skip_bytes..][..piece.len()], piece);
+                }
+            }
+            (delta, skip_bytes) = (rest, 0);
+            (unit, row) = if row + 1 < self.rows() { (unit, row + 1) } else { (unit + 1, 0) };
+        }
+    }
+
+    /// Goes unit by unit, so that the diagonal pass finds in the cache what the row pass read.
+    pub(super) fn encode(self, data: &[&[u8]], row: &mut [u8], diagonal: &mut [u8]) {
+        let len = self.unit_bytes();
+        let units = row.chunks_exact_mut(len).zip(diagonal.chunks_exact_mut(len));
+        for (unit, (row, diagonal)) in units.enumerate() {
+            let mut columns = Columns::default();
+            for (column, bytes) in columns.iter_mut().zip(data) {
+                *column = Some(&bytes[unit * len..][..len]);
+            }
+            self.reconstruct(self.row_column(), &columns, row);
+            columns[self.row_column()] = Some(row);
+            self.reconstruct(self.diagonal_column(), &columns, diagonal);
+        }
+    }
+
+    /// `columns` lacks the target and at most one other.
+    pub(super) fn reconstruct(self, target: usize, columns: &Columns, out: &mut [u8]) {
+        let (in_rows, diagonal_parity) =
+            (&columns[..=self.row_column()], columns[self.diagonal_column()]);
+        let lost = (0..in_rows.len()).find(|&column| column != target && in_rows[column].is_none());
+        if lost.is_none() && target != self.diagonal_column() {
+            let mut terms = Terms::default();
+            in_rows.iter().flatten().for_each(|column| terms.push(column));
+            return terms.xor_to(out);
+        }
+
+        for (unit, out) in out.chunks_exact_mut(self.unit_bytes()).enumerate() {
+            let start = unit * self.unit_bytes();
+            let codeword = Codeword { rdp: self, in_rows, diagonal_parity, start, lost };
+            match lost {
+                Some(lost) if target != self.diagonal_column() => codeword.solve(target, lost, out),
+                _ => codeword.sum_diagonals(out),
+            }
+        }
+    }
+}
+
+/// What is at hand of one codeword.
+struct Codeword<'a> {
+    rdp: Rdp,
+    /// The data columns and the row parity.
+    in_rows: &'a [Option<&'a [u8]>],
+    diagonal_parity: Option<&'a [u8]>,
+    /// Where the unit starts in each column.
+    start: usize,
+    /// The column of `in_rows`, other than the target, that is missing.
+    lost: Option<usize>,
+}
+
+impl<'a> Codeword<'a> {
+    /// The blocks at hand on `diagonal`, its parity included. The lost column's block is the XOR
+    /// of the rest of its row, so those stand in for it, and that column is never computed.
+    fn terms(&self, diagonal: usize) -> Terms<'a> {
+        let mut terms = Terms::default();
+        let mut push = |bytes: Option<&'a [u8]>, row| {
+            if let Some(bytes) = bytes
+                && row < self.rdp.rows()
+            {
+                terms.push(&bytes[self.start..][block(row)]);
+            }
+        };
+        push(self.diagonal_parity, diagonal);
+        for (column, &bytes) in self.in_rows.iter().enumerate() {
+            push(bytes, self.rdp.row_of(column, diagonal));
+            if let Some(lost) = self.lost {
+                push(bytes, self.rdp.row_of(lost, diagonal));
+            }
+        }
+        terms
+    }
+
+    fn sum_diagonals(&self, out: &mut [u8]) {
+        for (diagonal, out) in out.chunks_exact_mut(BLOCK_BYTES).enumerate() {
+            self.terms(diagonal).xor_to(out);
+        }
+    }
+
+    /// A diagonal's terms add up to the XOR of two of the target's blocks: those in the rows where
+    /// it crosses `target` and `lost`. As p is prime, the diagonals link all p rows in one ring.
+    /// Walk it both ways from the zero row, as far as the diagonal that is not stored.
+    fn solve(&self, target: usize, lost: usize, out: &mut [u8]) {
+        let unstored = self.rdp.rows();
+        for (from, to) in [(lost, target), (target, lost)] {
+            let mut known = unstored;
+            loop {
+                let diagonal = self.rdp.diagonal_of(from, known);
+                if diagonal == unstored {
+                    break;
+                }
+                let next = self.rdp.row_of(to, diagonal);
+                let mut terms = self.terms(diagonal);
+                if known == unstored {
+                    terms.xor_to(&mut out[block(next)]);
+                } else {
+                    let blocks = out.get_disjoint_mut([block(known), block(next)]);
+                    let [known, next] = blocks.expect("a diagonal has one block in each row");
+                    terms.push(known);
+                    terms.xor_to(next);
+                }
+                known = next;
+            }
+        }
+    }
+}
+
+fn block(row: usize) -> Range<usize> {
+    row * BLOCK_BYTES..(row + 1) * BLOCK_BYTES
+}
+
+/// The operands of one XOR, kept on the stack: at most a row and a diagonal.
+#[derive(Default)]
+struct Terms<'a> {
+    slices: [&'a [u8]; 2 * MAX_COLUMNS],
+    len: usize,
+}
+
+impl<'a> Terms<'a> {
+    fn push(&mut self, bytes: &'a [u8]) {
+        self.slices[self.len] = bytes;
+        self.len += 1;
+    }
+
+    fn xor_to(&self, out: &mut [u8]) {
+        xor_of(out, &self.slices[..self.len]);
+    }
+}
