@@ -1,1 +1,4 @@
 //! One worker's logic: client connections, routing and its shards.
+
+pub mod connection;
+pub mod stats;

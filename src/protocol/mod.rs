@@ -1,1 +1,3 @@
 //! What travels on the wire: memcached's protocols and the peer protocol.
+
+pub mod text;

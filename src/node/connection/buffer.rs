@@ -1,0 +1,86 @@
+//! Byte buffers that are reused while small and given back when large.
+
+use std::ops::Range;
+
+/// The capacity that an idle connection may keep in each buffer.
+pub const KEEP_BYTES: usize = 32 << 10;
+
+/// Frees an empty buffer that has grown large.
+pub fn give_back(bytes: &mut Vec<u8>) {
+    if bytes.is_empty() && bytes.capacity() > KEEP_BYTES {
+        *bytes = Vec::new();
+    }
+}
+
+/// Bytes appended at the back and discarded from the front. A position counts from the first byte
+/// ever appended, so it stays valid when the contents move.
+#[derive(Default)]
+pub struct Spool {
+    bytes: Vec<u8>,
+    /// The position of `bytes[0]`.
+    base: usize,
+    /// The position of the first byte not discarded.
+    start: usize,
+}
+
+impl Spool {
+    /// All that has not been discarded.
+    pub fn contents(&self) -> &[u8] {
+        &self.bytes[self.start - self.base..]
+    }
+
+    pub fn len(&self) -> usize {
+        self.end() - self.start
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn get(&self, range: Range<usize>) -> &[u8] {
+        &self.bytes[range.start - self.base..range.end - self.base]
+    }
+
+    /// Lets `write` append, and returns the positions of what it wrote.
+    pub fn append(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Range<usize> {
+        // Moving no more than was discarded keeps the cost per byte constant.
+        let discarded = self.start - self.base;
+        if discarded > 0 && discarded >= self.len() {
+            self.bytes.drain(..discarded);
+            self.base = self.start;
+        }
+        let start = self.end();
+        write(&mut self.bytes);
+        start..self.end()
+    }
+
+    pub fn extend(&mut self, bytes: &[u8]) -> Range<usize> {
+        self.append(|out| out.extend_from_slice(bytes))
+    }
+
+    pub fn discard(&mut self, len: usize) {
+        self.start += len;
+    }
+
+    /// Discards what lies before `position`, or everything.
+    pub fn keep_from(&mut self, position: Option<usize>) {
+        self.start = position.unwrap_or(self.end());
+    }
+
+    /// Frees a large allocation that now holds little.
+    pub fn give_back(&mut self) {
+        if self.bytes.capacity() > KEEP_BYTES && self.len() <= KEEP_BYTES / 2 {
+            self.bytes = self.contents().to_vec();
+            self.base = self.start;
+        }
+    }
+
+    #[cfg(test)]
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    fn end(&self) -> usize {
+        self.base + self.bytes.len()
+    }
+}

@@ -1,0 +1,175 @@
+//! One client's connection, without its socket: bytes go in, commands go to a [`Cache`], and
+//! replies come out in request order, all in bounded memory.
+//!
+//! The dialect ([`text`]) turns bytes into commands. The [`pipeline`] decides when each may start,
+//! and [`replies`] puts the answers in order; neither knows the protocol.
+
+mod buffer;
+mod pipeline;
+mod replies;
+mod tally;
+mod text;
+
+use self::buffer::Spool;
+use self::pipeline::Pipeline;
+use self::text::Text;
+use super::stats::{Counters, Stats};
+use crate::protocol::text::Reply;
+use crate::store::{Command, Outcome};
+
+/// A stalled connection wants no more input once it holds this much.
+const MAX_STALLED_INPUT_BYTES: usize = 16 << 10;
+
+/// Runs a connection's commands. Those on one key must take effect in the order given.
+pub trait Cache {
+    /// `Some`: answered at once. `None`: the answer comes later through [`Connection::complete`],
+    /// in any order. A ticket may be used again once it is answered.
+    fn execute(&mut self, ticket: u32, command: &Command<'_>) -> Option<Outcome<'_>>;
+    /// Asks for the node's figures; they always come later, through [`Connection::complete_stats`].
+    fn request_stats(&mut self, ticket: u32);
+    /// Where the connection counts its commands.
+    fn counters(&mut self) -> &mut Counters;
+}
+
+/// The state of one client's connection.
+pub struct Connection {
+    dialect: Text,
+    pipeline: Pipeline<Reply>,
+    /// Received bytes that could not be used yet.
+    input: Spool,
+    pause: Pause,
+    input_ended: bool,
+}
+
+/// Why the dialect stopped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pause {
+    /// It needs the input to be `len` bytes long.
+    Bytes { len: usize },
+    /// It needs a newline, or the input to be `limit` bytes long.
+    Line { limit: usize },
+    /// The pipeline cannot take the next request yet.
+    Stalled,
+    /// It will read no more.
+    Closed,
+}
+
+impl Connection {
+    /// A connection that accepts values of up to `max_value_bytes`.
+    pub fn new(max_value_bytes: u32) -> Self {
+        Self {
+            dialect: Text::new(max_value_bytes),
+            pipeline: Pipeline::new(),
+            input: Spool::default(),
+            pause: Pause::Bytes { len: 1 },
+            input_ended: false,
+        }
+    }
+
+    /// Takes all of `bytes`, and starts the commands that it can.
+    pub fn receive(&mut self, mut bytes: &[u8], cache: &mut impl Cache) {
+        // Copy only what completes the buffered request; the rest is parsed where it lies.
+        while !self.input.is_empty()
+            && let Some(missing) = self.missing_from(bytes)
+        {
+            self.input.extend(&bytes[..missing]);
+            bytes = &bytes[missing..];
+            self.run_buffered(cache);
+        }
+        if self.input.is_empty() && self.pause != Pause::Closed {
+            self.pause = self.dialect.run(&mut bytes, &mut self.pipeline, cache);
+        }
+        if self.pause != Pause::Closed {
+            self.input.extend(bytes);
+        }
+        self.give_back();
+    }
+
+    /// The client half-closed. Buffered requests still run, and owed replies still go out.
+    pub fn receive_end(&mut self) {
+        self.input_ended = true;
+    }
+
+    /// Takes the answer to a command. Call [`Self::resume`] after a batch of answers.
+    pub fn complete(&mut self, ticket: u32, outcome: Outcome<'_>, counters: &mut Counters) {
+        self.pipeline.complete(ticket, &outcome, counters);
+    }
+
+    /// Takes the answer to [`Cache::request_stats`].
+    pub fn complete_stats(&mut self, ticket: u32, stats: &Stats) {
+        self.pipeline.complete_stats(ticket, stats);
+    }
+
+    /// Goes on after completions, the end of input, or taken output.
+    pub fn resume(&mut self, cache: &mut impl Cache) {
+        self.pipeline.retry_oversize(cache);
+        if self.pause == Pause::Stalled {
+            self.run_buffered(cache);
+        }
+        self.give_back();
+    }
+
+    /// Whether there is something to send.
+    pub fn has_output(&self) -> bool {
+        self.pipeline.has_output()
+    }
+
+    /// Swaps the output with `into`, which is empty. Call it only when the previous send has
+    /// finished: output that is not taken is what slows a client that does not read.
+    pub fn take_output(&mut self, into: &mut Vec<u8>) {
+        self.pipeline.swap_output(into);
+        self.give_back();
+    }
+
+    /// While this is false the driver pauses receiving. Bytes already on their way are still taken.
+    pub fn wants_input(&self) -> bool {
+        match self.pause {
+            Pause::Closed => false,
+            Pause::Stalled => !self.input_ended && self.input.len() <= MAX_STALLED_INPUT_BYTES,
+            Pause::Bytes { .. } | Pause::Line { .. } => !self.input_ended,
+        }
+    }
+
+    /// Whether the socket can be closed, once the output already taken has been sent.
+    pub fn is_finished(&self) -> bool {
+        let reads_no_more = match self.pause {
+            Pause::Closed => true,
+            Pause::Stalled => false,
+            Pause::Bytes { .. } | Pause::Line { .. } => self.input_ended,
+        };
+        reads_no_more && self.pipeline.is_drained()
+    }
+
+    /// Tickets whose answer the cache still owes, those of `noreply` commands too.
+    pub fn in_flight(&self) -> usize {
+        self.pipeline.in_flight()
+    }
+
+    /// How many of `bytes` the dialect needs before it can go on, if they are enough.
+    fn missing_from(&self, bytes: &[u8]) -> Option<usize> {
+        let up_to = |len: usize| Some(len - self.input.len()).filter(|&n| n <= bytes.len());
+        match self.pause {
+            Pause::Bytes { len } => up_to(len),
+            Pause::Line { limit } => memchr::memchr(b'\n', bytes).map(|at| at + 1).or(up_to(limit)),
+            Pause::Stalled | Pause::Closed => None,
+        }
+    }
+
+    fn run_buffered(&mut self, cache: &mut impl Cache) {
+        let mut rest = self.input.contents();
+        self.pause = self.dialect.run(&mut rest, &mut self.pipeline, cache);
+        let left = if self.pause == Pause::Closed { 0 } else { rest.len() };
+        self.input.discard(self.input.len() - left);
+    }
+
+    /// Frees large buffers, unless there is work waiting that will fill them again.
+    fn give_back(&mut self) {
+        let expects_block = matches!(self.pause, Pause::Bytes { len } if len > 1);
+        if self.pause != Pause::Stalled {
+            self.pipeline.give_back();
+            if !expects_block {
+                self.input.give_back();
+            }
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Puts replies that are ready in any order back into request order.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use super::buffer::{KEEP_BYTES, Spool, give_back};
+
+/// The output, and the queue of replies that cannot join it yet. `T` describes an owed reply.
+pub struct Replies<T> {
+    output: Vec<u8>,
+    /// Empty, or headed by an owed reply. Tickets number its places.
+    queue: VecDeque<Place<T>>,
+    head_ticket: u32,
+    /// The keys that owed replies may repeat.
+    keys: Spool,
+    /// Replies that are ready before their turn.
+    parked: Spool,
+    parked_bytes: usize,
+    /// The spools' combined length at which to look for bytes that are no longer needed.
+    sweep_at: usize,
+}
+
+enum Place<T> {
+    Owed { about: T, key: Range<usize> },
+    Parked(Range<usize>),
+}
+
+impl<T> Replies<T> {
+    pub fn new() -> Self {
+        Self {
+            output: Vec::new(),
+            queue: VecDeque::new(),
+            head_ticket: 0,
+            keys: Spool::default(),
+            parked: Spool::default(),
+            parked_bytes: 0,
+            sweep_at: 0,
+        }
+    }
+
+    /// Replies that are owed or parked.
+    pub fn queued(&self) -> usize {
+        self.queue.len()
+    }
+
+    pub fn parked_bytes(&self) -> usize {
+        self.parked_bytes
+    }
+
+    pub fn output_bytes(&self) -> usize {
+        self.output.len()
+    }
+
+    pub fn head_ticket(&self) -> u32 {
+        self.head_ticket
+    }
+
+    /// The ticket that the next [`Self::owe`] stands for.
+    pub fn next_ticket(&self) -> u32 {
+        self.head_ticket.wrapping_add(self.queue.len() as u32)
+    }
+
+    /// Adds a reply that is ready now.
+    pub fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        if self.queue.is_empty() {
+            return write(&mut self.output);
+        }
+        let reply = self.parked.append(write);
+        if !reply.is_empty() {
+            self.parked_bytes += reply.len();
+            self.queue.push_back(Place::Parked(reply));
+        }
+    }
+
+    /// Keeps a place for a reply that comes later.
+    pub fn owe(&mut self, about: T, key: &[u8]) {
+        let key = self.keys.extend(key);
+        self.queue.push_back(Place::Owed { about, key });
+    }
+
+    pub fn all_owed(&self) -> impl Iterator<Item = &T> {
+        self.queue.iter().filter_map(|place| match place {
+            Place::Owed { about, .. } => Some(about),
+            Place::Parked(_) => None,
+        })
+    }
+
+    /// The description and key of a ticket, if its reply is still owed.
+    pub fn owed(&mut self, ticket: u32) -> Option<(&mut T, &[u8])> {
+        match self.queue.get_mut(ticket.wrapping_sub(self.head_ticket) as usize)? {
+            Place::Owed { about, key } => Some((about, self.keys.get(key.clone()))),
+            Place::Parked(_) => None,
+        }
+    }
+
+    /// Has `write` turn an owed reply's key into the reply.
+    pub fn settle(&mut self, ticket: u32, write: impl FnOnce(&[u8], &mut Vec<u8>)) {
+        let index = ticket.wrapping_sub(self.head_ticket) as usize;
+        let Some(Place::Owed { key, .. }) = self.queue.get(index) else { return };
+        let key = self.keys.get(key.clone());
+        if index == 0 {
+            write(key, &mut self.output);
+            self.advance();
+        } else {
+            let reply = self.parked.append(|out| write(key, out));
+            self.parked_bytes += reply.len();
+            self.queue[index] = Place::Parked(reply);
+        }
+    }
+
+    pub fn swap_output(&mut self, empty: &mut Vec<u8>) {
+        debug_assert!(empty.is_empty());
+        std::mem::swap(&mut self.output, empty);
+    }
+
+    /// Frees large buffers, unless replies are on their way.
+    pub fn give_back(&mut self) {
+        if self.queue.is_empty() {
+            give_back(&mut self.output);
+            self.keys.give_back();
+            self.parked.give_back();
+        }
+    }
+
+    #[cfg(test)]
+    pub fn capacity_bytes(&self) -> usize {
+        let queue = self.queue.capacity() * size_of::<Place<T>>();
+        self.output.capacity() + self.keys.capacity() + self.parked.capacity() + queue
+    }
+
+    /// Drops the head, whose reply is out, and sends the parked replies that waited for it.
+    fn advance(&mut self) {
+        loop {
+            self.queue.pop_front();
+            self.head_ticket = self.head_ticket.wrapping_add(1);
+            let Some(Place::Parked(reply)) = self.queue.front() else { break };
+            self.output.extend_from_slice(self.parked.get(reply.clone()));
+            self.parked_bytes -= reply.len();
+        }
+        if self.queue.is_empty() || self.keys.len() + self.parked.len() >= self.sweep_at {
+            self.sweep();
+        }
+    }
+
+    /// Discards spooled bytes older than any that the queue refers to.
+    fn sweep(&mut self) {
+        let first_key = self.queue.iter().find_map(|place| match place {
+            Place::Owed { key, .. } => Some(key.start),
+            Place::Parked(_) => None,
+        });
+        let parked = self.queue.iter().filter_map(|place| match place {
+            Place::Parked(reply) => Some(reply.start),
+            Place::Owed { .. } => None,
+        });
+        self.parked.keep_from(parked.min());
+        self.keys.keep_from(first_key);
+        self.sweep_at = self.keys.len() + self.parked.len() + KEEP_BYTES / 4;
+    }
+}

@@ -1,0 +1,100 @@
+//! Which of memcached's counters a command and its answer move.
+
+use crate::node::stats::Counters;
+use crate::store::{Action, Outcome};
+
+/// A command, as far as the counters tell commands apart.
+#[derive(Clone, Copy)]
+pub enum Tally {
+    Get,
+    Touch,
+    Store,
+    Cas,
+    Delete,
+    Increment,
+    Decrement,
+    Flush,
+    /// The client did not ask for this command.
+    Nothing,
+}
+
+/// An outcome without its borrowed value, so that the cache is free to lend its counters.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    Hit,
+    Miss,
+    Conflict,
+    OutOfMemory,
+    Other,
+}
+
+impl Ending {
+    pub fn of(outcome: &Outcome<'_>) -> Self {
+        match outcome {
+            Outcome::Hit { .. }
+            | Outcome::Stored { .. }
+            | Outcome::Done
+            | Outcome::Counter { .. } => Self::Hit,
+            Outcome::Miss => Self::Miss,
+            Outcome::Exists => Self::Conflict,
+            Outcome::OutOfMemory => Self::OutOfMemory,
+            _ => Self::Other,
+        }
+    }
+}
+
+impl Tally {
+    pub fn of(action: &Action<'_>) -> Self {
+        match action {
+            Action::Get { touch: None, .. } => Self::Get,
+            Action::Get { .. } | Action::Touch { .. } => Self::Touch,
+            Action::Store { cas: None, .. } => Self::Store,
+            Action::Store { .. } => Self::Cas,
+            Action::Delete => Self::Delete,
+            Action::Increment { .. } => Self::Increment,
+            Action::Decrement { .. } => Self::Decrement,
+            Action::Flush { .. } => Self::Flush,
+        }
+    }
+
+    pub fn count(self, ending: Ending, counters: &mut Counters) {
+        let hit = u64::from(ending == Ending::Hit);
+        let miss = u64::from(ending == Ending::Miss);
+        match self {
+            Self::Get => {
+                counters.cmd_get += 1;
+                counters.get_hits += hit;
+                counters.get_misses += 1 - hit;
+            }
+            Self::Touch => {
+                counters.cmd_touch += 1;
+                counters.touch_hits += hit;
+                counters.touch_misses += 1 - hit;
+            }
+            Self::Store => {
+                counters.cmd_set += 1;
+                counters.store_no_memory += u64::from(ending == Ending::OutOfMemory);
+            }
+            Self::Cas => {
+                Self::Store.count(ending, counters);
+                counters.cas_hits += hit;
+                counters.cas_misses += miss;
+                counters.cas_badval += u64::from(ending == Ending::Conflict);
+            }
+            Self::Delete => {
+                counters.delete_hits += hit;
+                counters.delete_misses += miss;
+            }
+            Self::Increment => {
+                counters.incr_hits += hit;
+                counters.incr_misses += miss;
+            }
+            Self::Decrement => {
+                counters.decr_hits += hit;
+                counters.decr_misses += miss;
+            }
+            Self::Flush => counters.cmd_flush += 1,
+            Self::Nothing => {}
+        }
+    }
+}

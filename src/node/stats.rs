@@ -1,0 +1,172 @@
+//! The figures a node reports, and the one list that names them.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// Begins with the memcached release we match, because libmemcached refuses a major version of 0.
+pub const VERSION: &str = concat!("1.6.18-xorcache-", env!("CARGO_PKG_VERSION"));
+
+/// Declares each figure once, so that none can be left out of merging or reporting.
+macro_rules! counters {
+    ($($(#[$doc:meta])* $name:ident: $kind:ident,)*) => {
+        /// One worker's figures, or several merged. The fields are named as `stats` names them.
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+        pub struct Counters {
+            $($(#[$doc])* pub $name: u64,)*
+            /// Further failures that the weakest group survives, if known.
+            pub cluster_tolerates: Option<u64>,
+        }
+
+        impl Counters {
+            /// Adds another worker's figures; `cluster_tolerates` becomes the lower of the two.
+            pub fn merge(&mut self, other: &Counters) {
+                $(self.$name = self.$name.saturating_add(other.$name);)*
+                self.cluster_tolerates =
+                    self.cluster_tolerates.into_iter().chain(other.cluster_tolerates).min();
+            }
+
+            fn fields(&self) -> impl Iterator<Item = (&'static str, Figure)> {
+                let tolerates = self.cluster_tolerates.map(Figure::Level);
+                [$((stringify!($name), Figure::$kind(self.$name)),)*]
+                    .into_iter()
+                    .chain(tolerates.map(|figure| ("cluster_tolerates", figure)))
+            }
+        }
+    };
+}
+
+counters! {
+    curr_connections: Level,
+    total_connections: Total,
+    rejected_connections: Total,
+    /// Keys asked for by `get` and `gets`.
+    cmd_get: Total,
+    cmd_set: Total,
+    cmd_flush: Total,
+    /// `touch` commands, and keys asked for by `gat` and `gats`.
+    cmd_touch: Total,
+    get_hits: Total,
+    get_misses: Total,
+    delete_misses: Total,
+    delete_hits: Total,
+    incr_misses: Total,
+    incr_hits: Total,
+    decr_misses: Total,
+    decr_hits: Total,
+    cas_misses: Total,
+    cas_hits: Total,
+    cas_badval: Total,
+    touch_hits: Total,
+    touch_misses: Total,
+    store_too_large: Total,
+    store_no_memory: Total,
+    bytes_read: Total,
+    bytes_written: Total,
+    bytes: Level,
+    /// Items that this node owns.
+    curr_items: Level,
+    total_items: Total,
+    evictions: Total,
+    reclaimed: Total,
+    /// Values that failed their checksum and were not served.
+    crc_failures: Total,
+    peer_links_tcp: Level,
+    peer_links_rdma: Level,
+    recovery_bytes_sent: Total,
+    recovery_bytes_received: Total,
+    /// Shards that do not yet hold their target column throughout.
+    cluster_rebuilding: Level,
+}
+
+/// What is true of the whole process rather than of one worker.
+#[derive(Clone, Debug, Default)]
+pub struct Process {
+    pub pid: u32,
+    pub uptime_secs: u64,
+    pub rusage_user_us: u64,
+    pub rusage_system_us: u64,
+    pub threads: usize,
+    pub limit_maxbytes: u64,
+    pub max_connections: usize,
+    /// `hugetlb`, `transparent` or `none`.
+    pub huge_pages: &'static str,
+}
+
+/// A node's figures at one moment.
+#[derive(Clone, Debug, Default)]
+pub struct Stats {
+    pub counters: Counters,
+    pub process: Process,
+    pub unix_secs: u32,
+}
+
+impl Stats {
+    /// Every figure with its name, in the order of the `stats` reply.
+    pub fn fields(&self) -> impl Iterator<Item = (&'static str, Figure)> {
+        let process = &self.process;
+        let general = [
+            ("pid", Figure::Level(process.pid.into())),
+            ("uptime", Figure::Total(process.uptime_secs)),
+            ("time", Figure::Level(self.unix_secs.into())),
+            ("version", Figure::Text(VERSION)),
+            ("pointer_size", Figure::Level(usize::BITS.into())),
+            ("rusage_user", Figure::Micros(process.rusage_user_us)),
+            ("rusage_system", Figure::Micros(process.rusage_system_us)),
+            ("max_connections", Figure::Level(process.max_connections as u64)),
+            ("limit_maxbytes", Figure::Level(process.limit_maxbytes)),
+            ("threads", Figure::Level(process.threads as u64)),
+            ("huge_pages", Figure::Text(process.huge_pages)),
+        ];
+        general.into_iter().chain(self.counters.fields())
+    }
+}
+
+/// One reported value. It displays as `stats` shows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Figure {
+    /// Only ever rises.
+    Total(u64),
+    /// May rise and fall.
+    Level(u64),
+    /// Time spent, shown in seconds.
+    Micros(u64),
+    Text(&'static str),
+}
+
+impl fmt::Display for Figure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Total(number) | Self::Level(number) => number.fmt(f),
+            Self::Micros(us) => write!(f, "{}.{:06}", us / 1_000_000, us % 1_000_000),
+            Self::Text(text) => text.fmt(f),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn merging_adds_counts_and_keeps_the_lowest_known_tolerance() {
+        let mut sum = Counters::default();
+        for cluster_tolerates in [None, Some(2), Some(1), None, Some(2)] {
+            sum.merge(&Counters { cmd_get: 3, cluster_tolerates, ..Counters::default() });
+        }
+        assert_eq!(sum, Counters { cmd_get: 15, cluster_tolerates: Some(1), ..Default::default() });
+    }
+
+    #[test]
+    fn fields_show_as_memcached_shows_them() {
+        let shown = |stats: &Stats, wanted| {
+            stats.fields().find(|(name, _)| *name == wanted).map(|(_, figure)| figure.to_string())
+        };
+        let mut stats = Stats::default();
+        assert_eq!(shown(&stats, "cluster_tolerates"), None);
+        stats.counters.cluster_tolerates = Some(0);
+        stats.process.rusage_user_us = 12_000_345;
+        assert_eq!(shown(&stats, "cluster_tolerates").unwrap(), "0");
+        assert_eq!(shown(&stats, "rusage_user").unwrap(), "12.000345");
+    }
+}

@@ -1,0 +1,112 @@
+//! The reply writer.
+
+use std::fmt::Display;
+use std::io::Write;
+
+use crate::store::{Action, Outcome};
+
+/// Ends a retrieval or a list of statistics.
+pub const END: &[u8] = b"END\r\n";
+/// Answers `flush_all` and `verbosity`.
+pub const OK: &[u8] = b"OK\r\n";
+
+/// How to word an [`Outcome`]: all that must be remembered of a request, besides its key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reply {
+    /// `noreply`.
+    Silent,
+    /// One key of a retrieval; `END` follows the last.
+    Value {
+        with_cas: bool,
+        is_last: bool,
+    },
+    Store,
+    Delete,
+    Counter,
+    Touch,
+    Flush,
+}
+
+impl Reply {
+    /// The reply to a request that consists of this one action.
+    pub fn to(action: &Action<'_>) -> Self {
+        match action {
+            Action::Get { .. } => Self::Value { with_cas: false, is_last: true },
+            Action::Store { .. } => Self::Store,
+            Action::Delete => Self::Delete,
+            Action::Increment { .. } | Action::Decrement { .. } => Self::Counter,
+            Action::Touch { .. } => Self::Touch,
+            Action::Flush { .. } => Self::Flush,
+        }
+    }
+
+    /// Appends the reply to `out`. Only [`Reply::Value`] looks at `key`.
+    pub fn write(self, key: &[u8], outcome: &Outcome<'_>, out: &mut Vec<u8>) {
+        match (self, *outcome) {
+            (Self::Silent, _) => {}
+            (Self::Value { with_cas, is_last }, outcome) => {
+                // All else is a miss: an error among the values would put the client out of step.
+                if let Outcome::Hit { flags, cas, value, .. } = outcome {
+                    write_value(key, flags, with_cas.then_some(cas), value, out);
+                }
+                if is_last {
+                    out.extend_from_slice(END);
+                }
+            }
+            (Self::Counter, Outcome::Counter { value, .. }) => {
+                write_number(value, out);
+                out.extend_from_slice(b"\r\n");
+            }
+            _ => out.extend_from_slice(self.status(outcome)),
+        }
+    }
+
+    fn status(self, outcome: &Outcome<'_>) -> &'static [u8] {
+        match (self, outcome) {
+            (Self::Store, Outcome::Stored { .. }) => b"STORED\r\n",
+            (Self::Store, Outcome::NotStored) => b"NOT_STORED\r\n",
+            (Self::Store, Outcome::Exists) => b"EXISTS\r\n",
+            (Self::Delete, Outcome::Done) => b"DELETED\r\n",
+            (Self::Touch, Outcome::Done) => b"TOUCHED\r\n",
+            (Self::Flush, Outcome::Done) => OK,
+            (_, Outcome::Miss) => b"NOT_FOUND\r\n",
+            (Self::Counter, Outcome::NotNumeric) => {
+                b"CLIENT_ERROR cannot increment or decrement non-numeric value\r\n"
+            }
+            (Self::Store, Outcome::OutOfMemory) => b"SERVER_ERROR out of memory storing object\r\n",
+            (_, Outcome::OutOfMemory) => b"SERVER_ERROR out of memory\r\n",
+            (Self::Flush, Outcome::Unavailable) => {
+                b"SERVER_ERROR flush incomplete: part of the cluster is unavailable\r\n"
+            }
+            (_, Outcome::Unavailable) => b"SERVER_ERROR no node is available for this key\r\n",
+            _ => b"SERVER_ERROR unexpected answer from the key's owner\r\n",
+        }
+    }
+}
+
+/// Appends one line of a `stats` reply.
+pub fn write_stat(name: &str, value: impl Display, out: &mut Vec<u8>) {
+    write!(out, "STAT {name} {value}\r\n").expect("writing to a Vec cannot fail");
+}
+
+fn write_value(key: &[u8], flags: u32, cas: Option<u64>, value: &[u8], out: &mut Vec<u8>) {
+    // Room for the framing and `END` too, so that a large value is not moved for their sake.
+    out.reserve(key.len() + value.len() + 64);
+    out.extend_from_slice(b"VALUE ");
+    out.extend_from_slice(key);
+    out.push(b' ');
+    write_number(flags.into(), out);
+    out.push(b' ');
+    write_number(value.len() as u64, out);
+    if let Some(cas) = cas {
+        out.push(b' ');
+        write_number(cas, out);
+    }
+    out.extend_from_slice(b"\r\n");
+    out.extend_from_slice(value);
+    out.extend_from_slice(b"\r\n");
+}
+
+fn write_number(number: u64, out: &mut Vec<u8>) {
+    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+}
