@@ -16,5 +16,8 @@ mod sys;
 
 mod server;
 
+#[path = "../bench/mod.rs"]
+mod bench;
+
 #[doc(hidden)]
 pub mod cli;

@@ -1,0 +1,50 @@
+//! The machine that a benchmark ran on.
+
+use std::{fmt, fs};
+
+use serde::Serialize;
+
+/// What a reader needs to judge a figure. Whatever `/proc` does not tell is left out.
+#[derive(Serialize)]
+pub struct Hardware {
+    cpu: Option<String>,
+    cpus: usize,
+    /// The CPUs that this process may use, such as `0-3`.
+    allowed_cpus: Option<String>,
+    memory_mib: Option<u64>,
+    linux: Option<String>,
+}
+
+impl Hardware {
+    pub fn detect() -> Self {
+        let read = |path| fs::read_to_string(path).unwrap_or_default();
+        let cpuinfo = read("/proc/cpuinfo");
+        let memory_kib = field(&read("/proc/meminfo"), "MemTotal")
+            .and_then(|total| total.strip_suffix(" kB")?.parse::<u64>().ok());
+        Self {
+            cpu: field(&cpuinfo, "model name"),
+            cpus: cpuinfo.lines().filter(|line| line.starts_with("processor")).count(),
+            allowed_cpus: field(&read("/proc/self/status"), "Cpus_allowed_list"),
+            memory_mib: memory_kib.map(|kib| kib / 1024),
+            linux: read("/proc/sys/kernel/osrelease").lines().next().map(str::to_owned),
+        }
+    }
+}
+
+fn field(text: &str, name: &str) -> Option<String> {
+    let mut pairs = text.lines().filter_map(|line| line.split_once(':'));
+    pairs.find(|(key, _)| key.trim() == name).map(|(_, value)| value.trim().to_owned())
+}
+
+impl fmt::Display for Hardware {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} x {}", self.cpus, self.cpu.as_deref().unwrap_or("unknown CPU"))?;
+        if let Some(mib) = self.memory_mib {
+            write!(f, ", {mib} MiB")?;
+        }
+        if let Some(linux) = &self.linux {
+            write!(f, ", Linux {linux}")?;
+        }
+        Ok(())
+    }
+}

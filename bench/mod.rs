@@ -1,0 +1,4 @@
+//! The benchmarks behind `xorcache bench`.
+
+mod hardware;
+pub mod load;
