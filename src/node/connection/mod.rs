@@ -8,6 +8,8 @@ mod buffer;
 mod pipeline;
 mod replies;
 mod tally;
+#[cfg(test)]
+mod tests;
 mod text;
 
 use self::buffer::Spool;
