@@ -39,9 +39,10 @@ fn skip_spaces(mut bytes: &[u8]) -> &[u8] {
     bytes
 }
 
-/// A decimal number with an optional sign, if `T` can hold it.
+/// A decimal number with an optional sign, if `T` can hold it. Like memcached, it allows tabs and
+/// the like on either side.
 pub fn number<T: TryFrom<i128>>(word: &[u8]) -> Option<T> {
-    let (sign, digits) = match word {
+    let (sign, digits) = match word.trim_ascii() {
         [b'-', digits @ ..] => (-1, digits),
         [b'+', digits @ ..] => (1, digits),
         digits => (1, digits),

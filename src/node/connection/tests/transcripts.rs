@@ -79,6 +79,7 @@ fn framing() {
         ("set k 0 0 1\r\ny\n\n", "CLIENT_ERROR bad data chunk\r\n"),
         (" get  k  \n", "VALUE k 0 1\r\nx\r\nEND\r\n"),
         ("get k\0 k\r\n", "VALUE k 0 1\r\nx\r\nEND\r\n"),
+        ("touch k \t0\r\r\n", "TOUCHED\r\n"),
         ("\r\n", ERROR),
         ("\n", ERROR),
         ("GET k\r\n", ERROR),
