@@ -1,9 +1,37 @@
 //! The items of one data column: index, allocator, expiry and eviction.
+//!
+//! Every shard that owns or follows the column holds a [`Column`]. The owner adds a [`Keeper`] and
+//! the arena, and runs commands through a [`Store`]. Each [`Change`] it makes goes to a [`Journal`],
+//! and from there to [`Column::apply`] at the followers.
 
+// The vocabulary.
 mod change;
 mod command;
+mod limits;
 mod memory;
 
+// What owner and followers hold.
+mod bitmap;
+mod column;
+mod entries;
+mod entry;
+mod extent;
+mod index;
+
+// What only the owner does.
+mod execute;
+mod expiry;
+mod holes;
+mod keeper;
+mod owner;
+mod policy;
+mod room;
+
 pub use change::{Change, Item, Journal, Summary, Value};
+pub use column::{BadChange, Column};
 pub use command::{Action, Command, Mode, Outcome};
+pub use extent::checksum;
+pub use keeper::{Counts, Keeper};
+pub use limits::{Limits, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 pub use memory::Memory;
+pub use owner::{Blocked, Store};

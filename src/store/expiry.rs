@@ -1,0 +1,84 @@
+//! When items die, and the sweep that finds the dead ones.
+
+use super::entries::{CLASSES, Entries, EntryId};
+use super::entry::Entry;
+
+/// A deadline that has passed by every clock.
+pub const PAST: u32 = 1;
+/// A larger `exptime` is a Unix time.
+const MAX_RELATIVE_SECS: i64 = 30 * 24 * 60 * 60;
+
+/// The deadline for a client's `exptime`.
+pub fn deadline(exptime: i64, now_secs: u32) -> u32 {
+    match exptime {
+        0 => 0,
+        1..=MAX_RELATIVE_SECS => now_secs.saturating_add(exptime as u32),
+        _ if exptime <= i64::from(now_secs) => PAST,
+        _ => u32::try_from(exptime).unwrap_or(u32::MAX),
+    }
+}
+
+/// What decides whether an item is dead.
+#[derive(Clone, Copy)]
+pub struct Horizon {
+    pub now_secs: u32,
+    pub flushed_cas: u64,
+}
+
+impl Horizon {
+    pub fn has_passed(self, deadline: u32) -> bool {
+        deadline != 0 && deadline <= self.now_secs.max(PAST)
+    }
+
+    pub fn is_dead(self, entry: Entry<'_>) -> bool {
+        self.has_passed(entry.deadline()) || entry.cas() <= self.flushed_cas
+    }
+}
+
+/// A cursor over all entries, which rests while no item can be dead.
+///
+/// It walks each array from its end. A removal moves an entry from the end, which has been seen or
+/// is new, so a round misses none.
+pub struct Sweep {
+    /// No deadline is earlier.
+    earliest: u32,
+    /// The same, among the items seen or written in this round.
+    earliest_behind: u32,
+    class: usize,
+    /// The entries of `class` below this position are still to be seen.
+    position: u32,
+}
+
+impl Sweep {
+    /// A sweep that takes any item to be possibly dead.
+    pub fn new() -> Self {
+        Sweep { earliest: PAST, earliest_behind: u32::MAX, class: 0, position: u32::MAX }
+    }
+
+    pub fn is_due(&self, horizon: Horizon) -> bool {
+        horizon.has_passed(self.earliest)
+    }
+
+    /// Notes the deadline of an item that was written, touched, or seen alive.
+    pub fn note(&mut self, deadline: u32) {
+        if deadline != 0 {
+            self.earliest = self.earliest.min(deadline);
+            self.earliest_behind = self.earliest_behind.min(deadline);
+        }
+    }
+
+    /// The next entry, or `None` at the end of a round.
+    pub fn advance(&mut self, entries: &Entries) -> Option<EntryId> {
+        while self.class < CLASSES {
+            if let Some(position) = self.position.min(entries.class_len(self.class)).checked_sub(1)
+            {
+                self.position = position;
+                return Some(entries.id_at(self.class, position));
+            }
+            self.class += 1;
+            self.position = u32::MAX;
+        }
+        *self = Sweep { earliest: self.earliest_behind, ..Sweep::new() };
+        None
+    }
+}

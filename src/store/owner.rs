@@ -1,0 +1,181 @@
+//! The changes that an owner makes. Each is applied at once, and recorded for the followers.
+
+use std::ops::Range;
+
+use super::change::{Change, Item, Journal, Value};
+use super::column::Column;
+use super::entries::EntryId;
+use super::entry::Marks;
+use super::expiry::{Horizon, Sweep};
+use super::extent::{self, Extent, checksum};
+use super::keeper::Keeper;
+use crate::time::Time;
+
+/// The CRC of a value written while nobody followed. It is never checked.
+pub const NO_CRC: u32 = 0;
+
+/// A column as its owner sees it, put together for one command.
+pub struct Store<'a, J: Journal> {
+    pub column: &'a mut Column,
+    pub keeper: &'a mut Keeper,
+    /// At least as long as the quota.
+    pub arena: &'a mut [u8],
+    pub journal: &'a mut J,
+    pub now: Time,
+}
+
+/// Why a command must be tried again later. It has had no effect, except perhaps evictions.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Blocked {
+    /// It needs these arena bytes converted.
+    Unreadable(Range<usize>),
+    /// Nothing writable fits until a conversion progresses or thaws.
+    NoRoom,
+}
+
+/// An item that has no token and no place yet.
+pub(super) struct Draft<'a> {
+    pub key: &'a [u8],
+    pub hash: u32,
+    pub flags: u32,
+    pub deadline: u32,
+    pub value: &'a [u8],
+}
+
+impl<J: Journal> Store<'_, J> {
+    /// Takes a small step of background work, and says whether more is urgent.
+    pub fn maintain(mut self) -> bool {
+        const MAX_LOOKS: u32 = 1024;
+        const MAX_REMOVALS: u32 = 128;
+        self.flush_if_due();
+        self.keeper.release_scratch();
+        self.sweep(MAX_LOOKS, MAX_REMOVALS) == MAX_REMOVALS
+    }
+
+    pub(super) fn horizon(&self) -> Horizon {
+        Horizon { now_secs: self.now.unix_secs(), flushed_cas: self.column.summary.flushed_cas }
+    }
+
+    /// Writes `draft` to `extent`, or inline, in place of `old`. Returns its token.
+    pub(super) fn put(
+        &mut self,
+        draft: &Draft<'_>,
+        old: Option<EntryId>,
+        extent: Option<Extent>,
+    ) -> u64 {
+        let &Draft { key, hash, flags, deadline, .. } = draft;
+        let cas = self.column.summary.last_cas.saturating_add(1).max(self.now.unix_us);
+        let value = extent.map_or(Value::Inline(draft.value), |extent| self.write(draft, extent));
+        let item = Item { key, flags, deadline, cas, value };
+        let marks = match old {
+            Some(old) => self.column.index.get(old).marks().used(),
+            None => self.keeper.policy.admit(&self.column.index, hash),
+        };
+        let marks = Marks { verified: true, ..marks };
+        if let Some(freed) = self.column.put(hash, old, &item, extent, marks) {
+            self.keeper.holes.note(self.column, freed);
+        }
+        self.keeper.sweep.note(deadline);
+        let delta = if extent.is_some() { &self.keeper.delta[..] } else { &[] };
+        record(self.journal, &Change::Put { item, delta });
+        cas
+    }
+
+    /// Fills the extent, and leaves the delta with the keeper if anyone follows.
+    fn write(&mut self, draft: &Draft<'_>, extent: Extent) -> Value<'static> {
+        let bytes = &mut self.arena[extent.bytes()];
+        let mut crc = NO_CRC;
+        if self.journal.is_followed() {
+            let delta = &mut self.keeper.delta;
+            delta.clear();
+            delta.extend_from_slice(bytes);
+            extent::fill(bytes, draft.value, draft.hash);
+            delta.iter_mut().zip(&*bytes).for_each(|(old, new)| *old ^= new);
+            crc = checksum(draft.value);
+        } else {
+            extent::fill(bytes, draft.value, draft.hash);
+        }
+        Value::Coded { address: extent.bytes().start as u64, len: draft.value.len() as u32, crc }
+    }
+
+    pub(super) fn touch(&mut self, id: EntryId, deadline: u32) {
+        self.column.index.get_mut(id).set_deadline(deadline);
+        self.keeper.sweep.note(deadline);
+        record(self.journal, &Change::Touch { key: self.column.index.get(id).key(), deadline });
+    }
+
+    pub(super) fn remove(&mut self, id: EntryId) {
+        record(self.journal, &Change::Remove { key: self.column.index.get(id).key() });
+        if let Some(freed) = self.column.remove(id) {
+            self.keeper.holes.note(self.column, freed);
+        }
+        self.keeper.policy.shrink(&mut self.column.index);
+    }
+
+    /// Removes an item that no client asked to remove.
+    pub(super) fn discard(&mut self, id: EntryId) {
+        if self.horizon().is_dead(self.column.index.get(id)) {
+            self.keeper.counts.reclaimed += 1;
+        } else {
+            self.keeper.counts.evictions += 1;
+        }
+        self.remove(id);
+    }
+
+    /// Lowers the top to granule `top`. Everything above must be free and writable.
+    pub(super) fn trim(&mut self, top: u32) {
+        let given_up = Extent { start: top, end: self.column.top() }.bytes();
+        self.column.summary.top = given_up.start as u64;
+        let bytes = &mut self.arena[given_up];
+        record(self.journal, &Change::Trim { top: self.column.summary.top, delta: bytes });
+        bytes.fill(0);
+        self.keeper.holes.note(self.column, Extent::at(top, 0));
+    }
+
+    /// Kills every item, and cancels a delayed flush.
+    pub(super) fn flush_now(&mut self) {
+        self.keeper.sweep = Sweep::new();
+        self.flush(self.column.summary.last_cas, 0);
+    }
+
+    pub(super) fn flush_at(&mut self, unix_secs: u32) {
+        self.flush(self.column.summary.flushed_cas, unix_secs);
+    }
+
+    pub(super) fn flush_if_due(&mut self) {
+        if self.horizon().has_passed(self.column.summary.flush_at) {
+            self.flush_now();
+        }
+    }
+
+    fn flush(&mut self, through_cas: u64, next_at: u32) {
+        self.column.flush(through_cas, next_at);
+        record(self.journal, &Change::Flush { through_cas, next_at });
+    }
+
+    /// Reclaims dead items within both bounds, and returns how many.
+    pub(super) fn sweep(&mut self, max_looks: u32, max_removals: u32) -> u32 {
+        let horizon = self.horizon();
+        let mut removals = 0;
+        for _ in 0..max_looks {
+            if removals == max_removals || !self.keeper.sweep.is_due(horizon) {
+                break;
+            }
+            let Some(id) = self.keeper.sweep.advance(self.column.index.entries()) else { continue };
+            let entry = self.column.index.get(id);
+            if horizon.is_dead(entry) {
+                self.discard(id);
+                removals += 1;
+            } else {
+                self.keeper.sweep.note(entry.deadline());
+            }
+        }
+        removals
+    }
+}
+
+fn record(journal: &mut impl Journal, change: &Change<'_>) {
+    if journal.is_followed() {
+        journal.record(change);
+    }
+}
