@@ -27,6 +27,9 @@ mod owner;
 mod policy;
 mod room;
 
+#[cfg(test)]
+mod tests;
+
 pub use change::{Change, Item, Journal, Summary, Value};
 pub use column::{BadChange, Column};
 pub use command::{Action, Command, Mode, Outcome};

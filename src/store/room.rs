@@ -144,8 +144,15 @@ impl<J: Journal> Store<'_, J> {
         if self.reclaim(effort)? {
             return Ok(());
         }
-        if self.has_too_many_holes() {
-            return self.clear_and_trim(floor);
+        if self.column.free() > self.slack() {
+            if self.journal.is_writable(Extent::at(0, top).bytes()) {
+                return self.clear_and_trim(floor);
+            }
+            // During a conversion, what a trim frees may be the only writable space, so that each
+            // new item would evict the last. A full column evicts by policy instead; others wait.
+            if self.column.free() > 2 * self.slack() {
+                return Err(Refusal::Unwritable);
+            }
         }
         let victim = self.victim()?;
         self.discard(victim);
@@ -168,7 +175,7 @@ impl<J: Journal> Store<'_, J> {
             self.discard(victim);
             return Ok(None);
         };
-        let may_scatter = effort.scattered < MAX_SCATTERED && !self.has_too_many_holes();
+        let may_scatter = effort.scattered < MAX_SCATTERED && self.column.free() <= self.slack();
         let is_scattered = may_scatter || extent.len() >= need;
         let range = if is_scattered { extent } else { self.range_around(extent, need) };
         if !self.journal.is_writable(range.bytes()) {
@@ -204,8 +211,9 @@ impl<J: Journal> Store<'_, J> {
         self.keeper.policy.victim(&mut self.column.index, is_dead).ok_or(Refusal::Full)
     }
 
-    fn has_too_many_holes(&self) -> bool {
-        self.column.free() > self.column.limits.granules() / SLACK_PARTS
+    /// The granules that holes may take up in a full column.
+    fn slack(&self) -> u32 {
+        self.column.limits.granules() / SLACK_PARTS
     }
 
     /// `need` granules that end with `victim` and the hole above it, or else at the top.
