@@ -1,1 +1,24 @@
 //! The operating system: io_uring, huge pages, pinning and rings.
+//!
+//! Every `unsafe` call into the kernel is here, behind a safe type.
+
+#![allow(unsafe_code)]
+
+mod arena;
+pub mod clock;
+mod doorbell;
+pub mod net;
+pub mod pipe;
+pub mod process;
+mod reactor;
+
+use std::io;
+
+pub use arena::{Arena, Pages};
+pub use doorbell::Doorbell;
+pub use reactor::{Event, Reactor, SocketId, Traffic, check_io_uring};
+
+/// Turns the C convention of -1 and `errno` into a `Result`.
+fn check(result: libc::c_int) -> io::Result<libc::c_int> {
+    if result == -1 { Err(io::Error::last_os_error()) } else { Ok(result) }
+}

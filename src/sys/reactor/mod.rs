@@ -1,0 +1,237 @@
+//! One thread's TCP sockets on one io_uring.
+//!
+//! A turn is [`Reactor::wait`], then [`Reactor::next_event`] until it gives `None`, then any sends
+//! and closes. Those are only queued: the next `wait` submits them all in one system call.
+
+mod buffers;
+mod events;
+mod listener;
+mod ring;
+mod socket;
+#[cfg(test)]
+mod tests;
+mod token;
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use io_uring::{opcode, types::Fd};
+use slab::Slab;
+
+use super::{Doorbell, clock, net};
+use buffers::{Buffers, Pool};
+pub use events::Event;
+use listener::Listener;
+use ring::Ring;
+pub use ring::check_io_uring;
+use socket::{Phase, Socket};
+use token::Operation;
+pub use token::SocketId;
+
+/// How long, and how many, finished sockets wait for the other side to close.
+const LINGER_US: u64 = 2_000_000;
+const MAX_LINGERING: usize = 128;
+/// How long a large send buffer may lie unused.
+const TRIM_US: u64 = 500_000;
+const MAX_SLEEP_US: u64 = 3_600_000_000;
+
+/// Who is at the other end of a socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Traffic {
+    Client,
+    Peer,
+}
+
+/// Drives sockets, each tagged with a `T` that comes back in its events.
+pub struct Reactor<T> {
+    /// First, so that it is dropped before everything that its operations use.
+    ring: Ring,
+    pools: [Buffers; 3],
+    doorbell: Arc<Doorbell>,
+    is_doorbell_armed: bool,
+    listeners: Vec<Listener>,
+    sockets: Slab<Socket<T>>,
+    generation: u32,
+    turn: u64,
+    /// Sockets that found their pool empty. They go first in the next turn, when it is full again.
+    starved: Vec<SocketId>,
+    /// Other sockets whose receive may need starting or cancelling.
+    to_arm: Vec<SocketId>,
+    /// With their deadlines, oldest first.
+    lingering: VecDeque<(SocketId, u64)>,
+    trim_at_us: Option<u64>,
+}
+
+impl<T: Copy> Reactor<T> {
+    /// Call it on the thread that will use it. `doorbell` ends its waits.
+    pub fn new(doorbell: Arc<Doorbell>) -> io::Result<Reactor<T>> {
+        let [request, bulk, peer] = Pool::ALL.map(Buffers::new);
+        let pools = [request?, bulk?, peer?];
+        let ring = Ring::new()?;
+        for pool in &pools {
+            // SAFETY: the pools are dropped after the ring, here and as fields.
+            unsafe { pool.register(&ring) }.map_err(ring::explain)?;
+        }
+        Ok(Reactor {
+            ring,
+            pools,
+            doorbell,
+            is_doorbell_armed: false,
+            listeners: Vec::new(),
+            sockets: Slab::new(),
+            generation: 0,
+            turn: 0,
+            starved: Vec::new(),
+            to_arm: Vec::new(),
+            lingering: VecDeque::new(),
+            trim_at_us: None,
+        })
+    }
+
+    /// Accepts from `listener` from now on.
+    pub fn listen(&mut self, listener: TcpListener, traffic: Traffic) {
+        self.listeners.push(Listener::new(listener, traffic));
+    }
+
+    /// Starts receiving from a connected socket.
+    pub fn adopt(&mut self, stream: TcpStream, traffic: Traffic, tag: T) -> SocketId {
+        self.insert(stream, traffic, Phase::Open(tag))
+    }
+
+    /// Connects to a peer. [`Event::Writable`] or [`Event::Failed`] follows.
+    pub fn connect(&mut self, address: SocketAddr, tag: T) -> io::Result<SocketId> {
+        let id = self.adopt(net::tcp_socket(address)?.into(), Traffic::Peer, tag);
+        self.sockets[id.slot()].connect(address.into(), &mut self.ring);
+        Ok(id)
+    }
+
+    /// Sends a client that is not wanted one message, and closes.
+    pub fn refuse(&mut self, stream: TcpStream, message: &[u8]) {
+        let id = self.insert(stream, Traffic::Client, Phase::Lingering);
+        self.send(id, |output| output.extend_from_slice(message));
+        self.finish(id);
+    }
+
+    /// If the socket is connected and has no send in flight, sends what `fill` puts in the empty
+    /// buffer. Returns whether it is now busy; if so, [`Event::Writable`] follows.
+    pub fn send(&mut self, id: SocketId, fill: impl FnOnce(&mut Vec<u8>)) -> bool {
+        let Some(socket) = find(&mut self.sockets, id) else { return false };
+        socket.send(fill, &mut self.ring);
+        if self.trim_at_us.is_none() && socket.has_large_buffer() {
+            self.trim_at_us = Some(clock::mono_us() + TRIM_US);
+        }
+        !socket.can_send()
+    }
+
+    /// Stops or resumes receiving. Bytes that the kernel has handed over still arrive.
+    pub fn set_paused(&mut self, id: SocketId, is_paused: bool) {
+        if let Some(socket) = find(&mut self.sockets, id)
+            && socket.is_paused != is_paused
+        {
+            socket.is_paused = is_paused;
+            self.to_arm.push(id);
+        }
+    }
+
+    /// Closes once the other side has. A close with input unread would reset the connection, and
+    /// that can destroy the last reply on its way. No more events follow.
+    pub fn finish(&mut self, id: SocketId) {
+        let Some(socket) = find(&mut self.sockets, id) else { return };
+        socket.phase = Phase::Lingering;
+        self.settle(id);
+        if find(&mut self.sockets, id).is_some() {
+            self.to_arm.push(id);
+            self.lingering.retain(|&(id, _)| find(&mut self.sockets, id).is_some());
+            self.lingering.push_back((id, clock::mono_us() + LINGER_US));
+        }
+    }
+
+    /// Closes now, whatever is unsent. No more events follow.
+    pub fn close(&mut self, id: SocketId) {
+        if let Some(socket) = find(&mut self.sockets, id) {
+            socket.close(&mut self.ring);
+            self.settle(id);
+        }
+    }
+
+    /// Submits what is queued, then sleeps until something completes, the doorbell rings, or the
+    /// monotonic clock reaches `until_us`. It may return sooner.
+    pub fn wait(&mut self, until_us: u64) -> io::Result<()> {
+        let now_us = clock::mono_us();
+        self.turn += 1;
+        self.run_timers(now_us);
+        self.arm(now_us);
+        let sleep_us = self.next_timer_us().min(until_us).saturating_sub(now_us).min(MAX_SLEEP_US);
+        self.doorbell.doze(sleep_us > 0, |may_sleep| {
+            self.ring.enter(Duration::from_micros(if may_sleep { sleep_us } else { 0 }))
+        })
+    }
+
+    fn insert(&mut self, stream: TcpStream, traffic: Traffic, phase: Phase<T>) -> SocketId {
+        self.generation = self.generation.wrapping_add(1);
+        let id = SocketId::new(self.sockets.vacant_key(), self.generation);
+        self.sockets.insert(Socket::new(id, stream, traffic, phase));
+        self.to_arm.push(id);
+        id
+    }
+
+    /// Takes a socket that the user has given up as far toward its end as it can go.
+    fn settle(&mut self, id: SocketId) {
+        let socket = &mut self.sockets[id.slot()];
+        if matches!(socket.phase, Phase::Lingering) && socket.can_send() {
+            if socket.has_ended { socket.close(&mut self.ring) } else { socket.end_output() }
+        }
+        if matches!(socket.phase, Phase::Closed) && socket.is_idle() {
+            self.sockets.remove(id.slot());
+        }
+    }
+
+    fn arm(&mut self, now_us: u64) {
+        self.pools.iter_mut().for_each(Buffers::publish);
+        for id in self.starved.drain(..).chain(self.to_arm.drain(..)) {
+            if let Some(socket) = find(&mut self.sockets, id) {
+                socket.arm(&mut self.ring);
+            }
+        }
+        for (slot, listener) in self.listeners.iter_mut().enumerate() {
+            listener.arm(slot, &mut self.ring, now_us);
+        }
+        if !std::mem::replace(&mut self.is_doorbell_armed, true) {
+            let fd = Fd(self.doorbell.as_fd().as_raw_fd());
+            let poll = opcode::PollAdd::new(fd, libc::POLLIN as u32).multi(true).build();
+            let token = Operation::Doorbell.token(SocketId::default());
+            // SAFETY: the doorbell outlives the ring.
+            unsafe { self.ring.push(poll.user_data(token)) };
+        }
+    }
+
+    fn run_timers(&mut self, now_us: u64) {
+        while let Some(&(id, deadline_us)) = self.lingering.front()
+            && (now_us >= deadline_us || self.lingering.len() > MAX_LINGERING)
+        {
+            self.lingering.pop_front();
+            self.close(id);
+        }
+        if self.trim_at_us.is_some_and(|at_us| now_us >= at_us) {
+            self.sockets.iter_mut().for_each(|(_, socket)| socket.trim());
+            let any_left = self.sockets.iter().any(|(_, socket)| socket.has_large_buffer());
+            self.trim_at_us = any_left.then_some(now_us + TRIM_US);
+        }
+    }
+
+    fn next_timer_us(&self) -> u64 {
+        let accepts = self.listeners.iter().map(|listener| listener.accept_at_us);
+        let linger = self.lingering.front().map(|&(_, deadline_us)| deadline_us);
+        accepts.chain(linger).chain(self.trim_at_us).min().unwrap_or(u64::MAX)
+    }
+}
+
+/// The socket, unless it has been closed.
+fn find<T>(sockets: &mut Slab<Socket<T>>, id: SocketId) -> Option<&mut Socket<T>> {
+    let socket = sockets.get_mut(id.slot())?;
+    (socket.id == id && !matches!(socket.phase, Phase::Closed)).then_some(socket)
+}
