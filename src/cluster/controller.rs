@@ -1,0 +1,124 @@
+//! The controller: from the coordinator's records to the next changes of them.
+//!
+//! It keeps only timers. A successor that starts with none waits longer, never less.
+
+use super::health::{Jury, Verdicts};
+use super::repair::{Fences, Repair};
+use super::{GroupId, Health, Layout, Member, Node, Owner, Records, Role, Seat, State, View};
+
+/// A change for the coordinator to make, if the record is still as the controller read it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Decision {
+    /// Replaces the view whose epoch is one less.
+    View(View),
+    Layout(Layout),
+}
+
+impl Records {
+    /// Carries out a decision, for a coordinator that keeps the records in memory.
+    pub fn apply(&mut self, decision: Decision) {
+        match decision {
+            Decision::View(view) => drop(self.views.insert(view.group, view)),
+            Decision::Layout(layout) => self.layout = layout,
+        }
+    }
+}
+
+/// Decides takeovers, healing and the use of spares.
+#[derive(Debug, Default)]
+pub struct Controller {
+    jury: Jury,
+    fences: Fences,
+}
+
+impl Controller {
+    /// Call when the records change, and every heartbeat besides.
+    pub fn decide(&mut self, records: &Records, now_us: u64) -> Vec<Decision> {
+        let verdicts = self.jury.deliberate(records, now_us);
+        let mut decisions = Vec::new();
+        for group in 0..records.spec.groups {
+            let next = match records.views.get(&group) {
+                Some(view) => Repair::new(records, &verdicts, view).next(&mut self.fences, now_us),
+                None => first_view(records, &verdicts, group),
+            };
+            decisions.extend(next.map(Decision::View));
+        }
+        if !records.views.is_empty() {
+            decisions.extend(reseat(records, &verdicts).map(Decision::Layout));
+        }
+        decisions
+    }
+
+    /// What a controller would make of each registered node, for display.
+    pub fn health(&mut self, records: &Records, now_us: u64) -> Vec<(Node, Health)> {
+        let verdicts = self.jury.deliberate(records, now_us);
+        let nodes = records.members.values().map(|member| member.registration.node);
+        nodes.map(|node| (node, verdicts.of(node))).collect()
+    }
+}
+
+/// The node of this member, if it can be given a shard.
+pub(super) fn available(member: &Member, verdicts: &Verdicts) -> Option<Node> {
+    let (node, report) = (member.registration.node, member.report.as_ref()?);
+    (verdicts.of(node) == Health::Up && !report.leaving).then_some(node)
+}
+
+impl View {
+    /// A new group on `nodes`, in column order. Empty arenas are a codeword, so all are whole.
+    pub fn first(group: GroupId, nodes: &[Node], data_columns: usize) -> View {
+        let role = |(column, &node): (usize, &Node)| Role {
+            node,
+            joined: 1,
+            column: column as u8,
+            state: State::Settled,
+            follows_all: column >= data_columns,
+        };
+        View {
+            group,
+            epoch: 1,
+            roles: nodes.iter().enumerate().map(role).collect(),
+            owners: nodes[..data_columns].iter().copied().map(Owner::Node).collect(),
+        }
+    }
+}
+
+fn first_view(records: &Records, verdicts: &Verdicts, group: GroupId) -> Option<View> {
+    let homes = records.layout.homes(group);
+    let nodes: Option<Vec<_>> =
+        homes.iter().map(|id| available(records.members.get(id)?, verdicts)).collect();
+    Some(View::first(group, &nodes?, records.spec.code.data_columns()))
+}
+
+/// Gives one seat whose node is gone or draining to a spare.
+fn reseat(records: &Records, verdicts: &Verdicts) -> Option<Layout> {
+    let is_vacated = |seat: &Seat| {
+        let Some(member) = records.members.get(&seat.id()) else { return true };
+        match verdicts.of(member.registration.node) {
+            Health::Down { for_us } => for_us >= records.spec.replace_after_ms * 1000,
+            Health::Dead => true,
+            _ => member.report.as_ref().is_some_and(|report| report.draining),
+        }
+    };
+    let seats = records.layout.seats.iter().enumerate();
+    seats.filter(|(_, seat)| is_vacated(seat)).find_map(|(at, _)| {
+        let mut spares = records.members.values().filter(|m| available(m, verdicts).is_some());
+        spares.find_map(|spare| records.with_spare(at, spare))
+    })
+}
+
+impl Records {
+    /// The layout with seat `at` given to `spare`, if that node is free and its zone allows it.
+    pub fn with_spare(&self, at: usize, spare: &Member) -> Option<Layout> {
+        let registration = &spare.registration;
+        if self.layout.is_seated(registration.node.id)
+            || self.has_shards(registration.node)
+            || spare.report.as_ref().is_none_or(|report| report.draining)
+        {
+            return None;
+        }
+        let mut layout = self.layout.clone();
+        *layout.seats.get_mut(at)? =
+            Seat { name: registration.name.clone(), zone: registration.zone.clone() };
+        layout.respects_zones(self.spec.code).then_some(layout)
+    }
+}

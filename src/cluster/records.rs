@@ -1,0 +1,132 @@
+//! What the coordinator holds: the definition, the views, and what each node says of itself.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Epoch, GroupId, Layout, Spec, View};
+
+/// A node's name, shortened for frames and views.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct NodeId(pub u32);
+
+impl NodeId {
+    /// The low 32 bits of the name's XXH3-64.
+    pub fn of(name: &str) -> NodeId {
+        NodeId(xxhash_rust::xxh3::xxh3_64(name.as_bytes()) as u32)
+    }
+}
+
+/// One run of one node. A restart is a new `Node`, since it remembers nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Node {
+    pub id: NodeId,
+    /// Given by the coordinator: higher than that of every node that registered before.
+    pub incarnation: u64,
+}
+
+/// How to reach a node. It outlives the process, until the node restarts or is removed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Registration {
+    pub node: Node,
+    pub name: String,
+    pub zone: Option<String>,
+    /// It takes a seat only in another's place.
+    pub spare: bool,
+    pub client_address: SocketAddr,
+    pub admin_address: SocketAddr,
+    /// One per worker. Lane l is on worker l modulo their number.
+    pub peer_addresses: Vec<SocketAddr>,
+}
+
+/// What a running node tells the controller.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Report {
+    /// Peers that have gone silent.
+    pub suspects: BTreeSet<Node>,
+    pub groups: Vec<GroupReport>,
+    /// It is about to stop, and wants its columns taken over first.
+    pub leaving: bool,
+    /// It wants its seat moved to a spare, with no loss of redundancy.
+    pub draining: bool,
+}
+
+/// Where a node stands in one group.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GroupReport {
+    pub group: GroupId,
+    /// The view it has adopted.
+    pub epoch: Epoch,
+    /// It has a shard in that view.
+    pub has_shard: bool,
+    /// It owns a column, and all followers have resumed.
+    pub serving: bool,
+    /// Its shard has every unit and every index that its role calls for.
+    pub complete: bool,
+    /// Bytes in use that are still to convert. For display only.
+    pub remaining_bytes: u64,
+    /// Bytes in use that are converted. For display only.
+    pub converted_bytes: u64,
+}
+
+impl Report {
+    /// Adds what another worker of the same node reports.
+    pub fn merge(&mut self, other: &Report) {
+        self.suspects.extend(&other.suspects);
+        self.groups.extend(&other.groups);
+        self.groups.sort_by_key(|report| report.group);
+    }
+}
+
+/// A registered node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub registration: Registration,
+    /// `None` while the coordinator does not hear from it. That alone is no sign of death.
+    pub report: Option<Report>,
+    /// The process is known to have ended, not merely suspected of it.
+    pub exited: bool,
+}
+
+/// One consistent reading of the coordinator.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Records {
+    pub spec: Spec,
+    pub layout: Layout,
+    pub members: BTreeMap<NodeId, Member>,
+    /// Empty until every seat has a node.
+    pub views: BTreeMap<GroupId, View>,
+}
+
+impl Records {
+    /// A cluster that no node has joined.
+    pub fn new(spec: Spec, layout: Layout) -> Records {
+        Records { spec, layout, members: BTreeMap::new(), views: BTreeMap::new() }
+    }
+
+    /// The record of exactly this run of a node.
+    pub fn member(&self, node: Node) -> Option<&Member> {
+        self.members.get(&node.id).filter(|member| member.registration.node == node)
+    }
+
+    /// What `node` last said about `group`.
+    pub fn group_report(&self, node: Node, group: GroupId) -> Option<&GroupReport> {
+        self.member(node)?.report.as_ref()?.groups.iter().find(|report| report.group == group)
+    }
+
+    /// Whether `node` has a shard in any group.
+    pub fn has_shards(&self, node: Node) -> bool {
+        self.views.values().any(|view| view.role(node).is_some())
+    }
+
+    /// Whether every data column has an owner that serves it.
+    pub fn is_serving(&self) -> bool {
+        self.spec.columns().all(|id| {
+            let view = self.views.get(&id.group);
+            let report = view.and_then(|view| self.group_report(view.owner(id.column)?, id.group));
+            report.is_some_and(|report| report.serving)
+        })
+    }
+}

@@ -1,0 +1,190 @@
+//! The next view of one group: takeover, giving up, and each step back to the layout.
+
+use std::collections::BTreeMap;
+
+use super::controller::available;
+use super::health::Verdicts;
+use super::{Epoch, GroupId, Health, Node, Owner, Records, Role, State, View};
+
+/// For each vacancy, when no dropped shard can be serving it any more.
+pub(super) type Fences = BTreeMap<(GroupId, u8, Epoch), u64>;
+
+/// A view, and its successor in the making.
+pub(super) struct Repair<'a> {
+    records: &'a Records,
+    verdicts: &'a Verdicts,
+    view: &'a View,
+    next: View,
+}
+
+impl<'a> Repair<'a> {
+    pub fn new(records: &'a Records, verdicts: &'a Verdicts, view: &'a View) -> Self {
+        Repair { records, verdicts, view, next: View { epoch: view.epoch + 1, ..view.clone() } }
+    }
+
+    /// The next view, if there is reason for one.
+    pub fn next(mut self, fences: &mut Fences, now_us: u64) -> Option<View> {
+        let any = |test: fn(Health) -> bool| self.view.roles.iter().any(|r| test(self.health(r)));
+        if any(|health| health == Health::Doubted) {
+            return None;
+        }
+        if any(|health| health != Health::Up) {
+            self.handle_failures();
+        } else if !self.let_one_leave() {
+            self.settle();
+            self.admit(fences, now_us);
+        }
+        let is_changed = self.next.roles != self.view.roles || self.next.owners != self.view.owners;
+        is_changed.then_some(self.next)
+    }
+
+    fn health(&self, role: &Role) -> Health {
+        self.verdicts.of(role.node)
+    }
+
+    /// Whether the whole shards that pass `test` determine every column.
+    fn can_decode(&self, test: impl Fn(&Role) -> bool) -> bool {
+        let columns = self.view.whole().filter(|role| test(role)).count();
+        columns + self.view.vacant().count() >= self.view.owners.len()
+    }
+
+    /// Suspicion never destroys data: whole shards are dropped only if the rest suffice, or when
+    /// waiting for them has become hopeless.
+    fn handle_failures(&mut self) {
+        let verdicts = self.verdicts;
+        let is_up = |role: &Role| verdicts.of(role.node) == Health::Up;
+        let may_return = |role: &Role| match verdicts.of(role.node) {
+            Health::Down { for_us } => for_us < self.records.spec.give_up_after_ms * 1000,
+            health => health != Health::Dead,
+        };
+        if self.can_decode(is_up) {
+            self.drop_unless(is_up);
+        } else if !self.can_decode(may_return) {
+            self.give_up();
+        }
+    }
+
+    /// Drops the shard of one node that is stopping, if the others suffice.
+    fn let_one_leave(&mut self) -> bool {
+        let is_leaving = |role: &&Role| {
+            let report = self.records.member(role.node).and_then(|member| member.report.as_ref());
+            report.is_some_and(|report| report.leaving)
+        };
+        let mut leaving = self.view.roles.iter().filter(is_leaving).map(|role| role.node);
+        let Some(node) = leaving.find(|&node| self.can_decode(|role| role.node != node)) else {
+            return false;
+        };
+        self.drop_unless(|role| role.node != node);
+        true
+    }
+
+    /// Drops shards, and hands each orphaned column to a whole parity shard, the lowest first.
+    fn drop_unless(&mut self, keep: impl Fn(&Role) -> bool) {
+        self.next.roles.retain(keep);
+        let k = self.next.owners.len() as u8;
+        for column in 0..k {
+            if self.next.owner(column).is_some_and(|owner| self.next.role(owner).is_none()) {
+                let parities = self.next.roles.iter_mut().filter(|r| r.is_whole() && r.column >= k);
+                let heir = parities.min_by_key(|role| role.column).expect("k whole shards remain");
+                (heir.column, heir.state) = (column, State::Converting);
+                self.next.owners[usize::from(column)] = Owner::Node(heir.node);
+            }
+        }
+    }
+
+    /// Keeps the data columns that are complete, and nothing else. Parity is rebuilt from them.
+    fn give_up(&mut self) {
+        let (view, verdicts) = (self.view, self.verdicts);
+        self.next.roles.retain(|role| {
+            verdicts.of(role.node) == Health::Up
+                && role.state == State::Settled
+                && view.owned_by(role.node).is_some()
+        });
+        for role in &mut self.next.roles {
+            role.follows_all = false;
+        }
+        for column in 0..view.owners.len() as u8 {
+            if let Some(last_owner) = view.owner(column).filter(|&n| self.next.role(n).is_none()) {
+                let last_whole = view.whole().map(|role| role.node).collect();
+                self.next.owners[usize::from(column)] =
+                    Owner::Vacant { since: self.next.epoch, last_owner, last_whole };
+            }
+        }
+    }
+
+    /// Promotes the shards that report themselves complete in this very epoch.
+    fn settle(&mut self) {
+        let (records, view) = (self.records, self.view);
+        let is_complete = |role: &Role| {
+            let report = records.group_report(role.node, view.group);
+            report.is_some_and(|report| report.epoch == view.epoch && report.complete)
+        };
+        for role in &mut self.next.roles {
+            if role.state == State::Converting && is_complete(role) {
+                role.state = State::Settled;
+            }
+        }
+        // A substitute's unconverted units hold the parity that a newcomer may be building.
+        // Counting both as whole would count one column twice.
+        if self.next.roles.iter().any(|role| role.state == State::Converting) {
+            return;
+        }
+        for built in view.roles.iter().filter(|role| !role.is_whole() && is_complete(role)) {
+            self.next.roles.retain(|role| role.column != built.column);
+            self.next.roles.push(Role { state: State::Settled, ..*built });
+            if let Some(owner) = self.next.owners.get_mut(usize::from(built.column)) {
+                *owner = Owner::Node(built.node);
+            }
+        }
+    }
+
+    /// Starts a shard on every home that lacks one.
+    fn admit(&mut self, fences: &mut Fences, now_us: u64) {
+        let homes = self.records.layout.homes(self.view.group);
+        self.next.roles.retain(|r| r.is_whole() || homes[usize::from(r.column)] == r.node.id);
+        for (column, home) in (0u8..).zip(&homes) {
+            let is_vacant = self.view.vacant().any(|vacant| vacant == column);
+            if is_vacant && !self.is_fenced(column, fences, now_us) {
+                continue;
+            }
+            let member = self.records.members.get(home);
+            let Some(node) = member.and_then(|member| available(member, self.verdicts)) else {
+                continue;
+            };
+            if self.next.role(node).is_some() {
+                continue;
+            }
+            let state = if is_vacant { State::Settled } else { State::Building };
+            let follows_all = usize::from(column) >= self.next.owners.len();
+            self.next.roles.push(Role { node, joined: self.next.epoch, column, state, follows_all });
+            if is_vacant {
+                self.next.owners[usize::from(column)] = Owner::Node(node);
+                fences.retain(|&(group, fenced, _), _| (group, fenced) != (self.view.group, column));
+            }
+        }
+    }
+
+    /// Whether a vacant column's old owner has surely stopped. It has, a lease after it learnt of
+    /// the vacancy or died. If only another whole shard did, the old owner no longer hears its
+    /// whole group, and stops when its trust in its last reading of the views runs out.
+    fn is_fenced(&self, column: u8, fences: &mut Fences, now_us: u64) -> bool {
+        let (spec, group) = (&self.records.spec, self.view.group);
+        let Owner::Vacant { since, last_owner, last_whole } = &self.view.owners[usize::from(column)]
+        else {
+            return false;
+        };
+        let has_moved_on = |node: &Node| {
+            let successor = self.records.members.get(&node.id);
+            successor.is_some_and(|member| member.exited || member.registration.node != *node)
+                || self.records.group_report(*node, group).is_some_and(|r| r.epoch >= *since)
+        };
+        let is_removed = |node: &Node| !self.records.members.contains_key(&node.id);
+        let safe_us = fences.entry((group, column, *since)).or_insert(u64::MAX);
+        if has_moved_on(last_owner) {
+            *safe_us = (now_us + spec.grant_us()).min(*safe_us);
+        } else if last_whole.iter().any(|node| has_moved_on(node) || is_removed(node)) {
+            *safe_us = (now_us + spec.trust_us() + spec.grant_us()).min(*safe_us);
+        }
+        now_us >= *safe_us
+    }
+}
