@@ -4,6 +4,7 @@
 
 pub mod code;
 mod store;
+mod queue;
 mod time;
 
 mod cluster;

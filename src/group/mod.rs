@@ -1,1 +1,59 @@
-//! One group: its logs, leases, takeover and conversion.
+//! One group: its logs, leases, takeover and conversion. `docs/architecture.md` argues the rules.
+
+mod arena;
+mod convert;
+mod log;
+mod owner;
+mod replica;
+mod results;
+pub mod rule;
+mod shard;
+
+pub use shard::{Shard, Tally};
+
+use crate::cluster::{Node, Spec, View};
+use crate::protocol::peer::{Body, Conversion, Replication, Run};
+use crate::time::Time;
+
+/// Carries messages to other nodes, or back to this one: in order per channel, and exactly once
+/// for as long as both nodes live.
+pub trait Post {
+    fn send(&mut self, to: Node, view: &View, body: Body<'_>);
+}
+
+/// What a shard is lent for the length of one call.
+pub struct Context<'a> {
+    pub spec: &'a Spec,
+    pub me: Node,
+    pub view: &'a View,
+    pub now: Time,
+    /// Until when our last linearizable read of the views rules out a give-up behind our back.
+    pub trusted_until_us: u64,
+    pub post: &'a mut dyn Post,
+}
+
+impl Context<'_> {
+    fn send(&mut self, to: Node, body: Body<'_>) {
+        self.post.send(to, self.view, body);
+    }
+
+    fn send_log(&mut self, to: Node, column: u8, step: Replication<'_>) {
+        self.send(to, Body::Log { column, step });
+    }
+
+    fn send_followers(&mut self, column: u8, step: Replication<'_>) {
+        for follower in self.view.followers(column) {
+            self.send_log(follower, column, step);
+        }
+    }
+
+    fn send_job(&mut self, to: Node, run: Run, step: Conversion<'_>) {
+        self.send(to, Body::Job { run, step });
+    }
+
+    fn send_leader(&mut self, run: Run, step: Conversion<'_>) {
+        if let Some(leader) = self.view.leader() {
+            self.send_job(leader, run, step);
+        }
+    }
+}

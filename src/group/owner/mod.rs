@@ -1,0 +1,246 @@
+//! The owner's side of a data column: its log, and its way into each epoch.
+//!
+//! The owner changes its index and arena at once and lets the answer wait for the followers. That
+//! is sound because an owner never outlives its log: it keeps the column and resends what is
+//! unstable, or it loses the column and its whole shard with it.
+
+mod answers;
+mod freezer;
+mod lease;
+mod recorder;
+mod serve;
+
+use std::collections::BTreeMap;
+
+use self::answers::Answers;
+use self::freezer::Freezer;
+use self::lease::Lease;
+use self::recorder::Unstable;
+use super::Context;
+use super::arena::Arena;
+use super::log::Log;
+use super::replica::Replica;
+use super::rule::Rule;
+use crate::cluster::Node;
+use crate::protocol::peer::{Entry, Malformed, Replication, Xid};
+use crate::queue::ByteQueue;
+use crate::store::{Counts, Keeper, Limits};
+
+/// No write starts while this much of the log is unstable.
+const WINDOW_BYTES: usize = 1 << 20;
+/// An update is sealed at the end of a turn, or after the command that takes it past this size.
+const BATCH_BYTES: usize = 64 << 10;
+/// The most of an update that one frame carries.
+pub const PIECE_BYTES: usize = 128 << 10;
+
+/// The column that an owner works on, and the arena that holds it.
+pub struct Ground<'a> {
+    pub replica: &'a mut Replica,
+    pub arena: &'a mut Arena,
+}
+
+pub struct Owner {
+    phase: Phase,
+    /// Empty until the takeover has settled where the log ends.
+    log: Log,
+    keeper: Keeper,
+    lease: Lease,
+    pub freezer: Freezer,
+    unstable: Unstable,
+    answers: Answers,
+    /// Requests that cannot start yet. Later ones queue behind them, to keep each gateway's order.
+    waiting: ByteQueue,
+    /// Reads of runs that are not converted yet. They hold up nothing else.
+    parked: ByteQueue,
+    /// Where the index copy for a new follower has got to.
+    copy_cursor: Option<u64>,
+    /// Arena bytes that a request waits for.
+    pub demands: Vec<std::ops::Range<usize>>,
+}
+
+enum Phase {
+    /// Taking over: what each follower has received.
+    Syncing(BTreeMap<Node, Option<Xid>>),
+    /// Which followers have resumed, and whether each needs the index.
+    Resuming(BTreeMap<Node, bool>),
+    /// What each follower has acknowledged.
+    Serving(Vec<(Node, Xid)>),
+}
+
+impl Owner {
+    pub fn new(limits: Limits) -> Owner {
+        Owner {
+            phase: Phase::Syncing(BTreeMap::new()),
+            log: Log::default(),
+            keeper: Keeper::new(limits),
+            lease: Lease::default(),
+            freezer: Freezer::default(),
+            unstable: Unstable::default(),
+            answers: Answers::default(),
+            waiting: ByteQueue::default(),
+            parked: ByteQueue::default(),
+            copy_cursor: None,
+            demands: Vec::new(),
+        }
+    }
+
+    pub fn is_serving(&self) -> bool {
+        matches!(self.phase, Phase::Serving(_))
+    }
+
+    pub fn counts(&self) -> Counts {
+        self.keeper.counts()
+    }
+
+    /// Enters a new epoch. Gateways will resend what is unanswered, so all that waits is dropped.
+    pub fn enter_epoch(&mut self, column: u8, cx: &mut Context<'_>) {
+        self.waiting.clear();
+        self.parked.clear();
+        self.answers.clear();
+        self.freezer = Freezer::default();
+        self.copy_cursor = None;
+        if let Phase::Syncing(received) = &mut self.phase {
+            received.clear();
+            cx.send_followers(column, Replication::Sync);
+        } else {
+            self.resume(column, cx);
+        }
+    }
+
+    fn resume(&mut self, column: u8, cx: &mut Context<'_>) {
+        if self.log.open_bytes() > 0 {
+            self.log.seal();
+        }
+        self.phase = Phase::Resuming(BTreeMap::new());
+        self.lease.ask(column, self.log.stable(), cx);
+        cx.send_followers(column, Replication::Resume { stable: self.log.stable() });
+    }
+
+    /// Handles another shard's answer.
+    pub fn hear(
+        &mut self,
+        from: Node,
+        step: Replication<'_>,
+        column: u8,
+        cx: &mut Context<'_>,
+    ) -> Result<(), Malformed> {
+        let is_follower = cx.view.followers(column).any(|follower| follower == from);
+        match (step, &mut self.phase) {
+            (Replication::Grant { asked_us }, _) => self.lease.note_grant(from, asked_us, column, cx),
+            (Replication::Synced { received }, Phase::Syncing(answers)) if is_follower => {
+                answers.insert(from, received);
+            }
+            (Replication::Resumed { needs_index }, Phase::Resuming(resumed)) if is_follower => {
+                resumed.insert(from, needs_index);
+            }
+            (Replication::Resumed { .. }, _) if !Rule::AllResume.holds() => {}
+            (Replication::Ack { received }, Phase::Serving(acks)) if received <= self.log.sealed() => {
+                acks.iter_mut().filter(|ack| ack.0 == from).for_each(|ack| ack.1 = received);
+            }
+            _ => return Err(Malformed("an answer to no question")),
+        }
+        Ok(())
+    }
+
+    /// Does all that has become possible this turn.
+    pub fn advance(&mut self, ground: &mut Ground<'_>, cx: &mut Context<'_>) -> Result<(), Malformed> {
+        let column = ground.replica.id;
+        self.finish_sync(ground, cx)?;
+        self.finish_resume(ground.replica, cx);
+        if self.is_serving() {
+            self.stabilise(column, cx);
+            self.run_waiting(ground, cx);
+            self.copy_index(ground.replica);
+            self.seal(column, cx);
+            let top = ground.replica.contents.column.summary().top;
+            self.freezer.answer(self.log.stable(), top, &ground.arena.holdings, cx);
+        }
+        Ok(())
+    }
+
+    /// An update that some follower lacks was never acknowledged to a client, so the minimum is
+    /// safe. It is also all that every follower can be brought to.
+    fn finish_sync(&mut self, ground: &mut Ground<'_>, cx: &mut Context<'_>) -> Result<(), Malformed> {
+        let (Phase::Syncing(answers), Ground { replica, arena }) = (&self.phase, ground) else {
+            return Ok(());
+        };
+        let is_bound = Rule::WaitOut.holds() && cx.now.mono_us < replica.granted_until_us();
+        if is_bound || answers.len() < cx.view.followers(replica.id).count() {
+            return Ok(());
+        }
+        let ours = replica.log.as_ref().map_or(0, Log::sealed);
+        let theirs = answers.values().flatten().filter(|_| Rule::MinimumXid.holds());
+        let stable = theirs.fold(ours, |least, &received| least.min(received));
+        replica.rewind(stable, arena)?;
+        self.log = Log::after(stable);
+        self.resume(replica.id, cx);
+        Ok(())
+    }
+
+    /// No update leaves until all have discarded their tails. Otherwise two followers could hold
+    /// different updates under one xid when the next owner takes the minimum.
+    fn finish_resume(&mut self, replica: &Replica, cx: &mut Context<'_>) {
+        let Phase::Resuming(resumed) = &self.phase else { return };
+        if resumed.len() < cx.view.followers(replica.id).count() && Rule::AllResume.holds() {
+            return;
+        }
+        let (stable, needs_index) = (self.log.stable(), resumed.values().any(|&needs| needs));
+        self.phase = Phase::Serving(cx.view.followers(replica.id).map(|node| (node, stable)).collect());
+        for (xid, entries) in self.log.updates() {
+            send_update(replica.id, xid, stable, entries, cx);
+        }
+        if needs_index {
+            self.log.record(&Entry::CopyBegin(replica.contents.column.summary()));
+            replica.contents.results.entries().for_each(|entry| self.log.record(&entry));
+            self.copy_cursor = Some(0);
+        }
+    }
+
+    /// Streams the index through the log, leaving most of the window to clients.
+    fn copy_index(&mut self, replica: &Replica) {
+        while let Some(cursor) = self.copy_cursor
+            && self.log.len_bytes() < WINDOW_BYTES / 8
+        {
+            let log = &mut self.log;
+            self.copy_cursor =
+                replica.contents.column.scan(cursor, |item| log.record(&Entry::CopyItem(item)));
+            if self.copy_cursor.is_none() {
+                log.record(&Entry::CopyEnd);
+            }
+        }
+    }
+
+    fn seal(&mut self, column: u8, cx: &mut Context<'_>) {
+        if self.log.open_bytes() > 0 {
+            let (xid, stable) = (self.log.latest(), self.log.stable());
+            send_update(column, xid, stable, self.log.seal(), cx);
+            self.stabilise(column, cx);
+        }
+    }
+
+    fn stabilise(&mut self, column: u8, cx: &mut Context<'_>) {
+        let Phase::Serving(acks) = &self.phase else { return };
+        let stable = acks.iter().map(|ack| ack.1).min().unwrap_or(self.log.sealed());
+        self.log.stabilise(stable, |_| {});
+        self.answers.release(self.log.stable(), column, cx);
+    }
+
+    /// Renews the lease and lets the followers drain their buffers.
+    pub fn heartbeat(&mut self, column: u8, cx: &mut Context<'_>) {
+        if !matches!(self.phase, Phase::Syncing(_)) {
+            self.lease.ask(column, self.log.stable(), cx);
+        }
+        self.log.relax();
+        self.waiting.relax();
+        self.parked.relax();
+        self.answers.relax();
+    }
+}
+
+fn send_update(column: u8, xid: Xid, stable: Xid, update: &[u8], cx: &mut Context<'_>) {
+    let mut pieces = update.chunks(PIECE_BYTES).peekable();
+    while let Some(entries) = pieces.next() {
+        let is_last = pieces.peek().is_none();
+        cx.send_followers(column, Replication::Update { xid, stable, is_last, entries });
+    }
+}

@@ -1,0 +1,118 @@
+//! How each gateway's recent writes ended, so that a resent one takes effect once.
+
+use std::collections::VecDeque;
+
+use crate::cluster::Node;
+use crate::protocol::peer::Entry;
+use crate::store::Outcome;
+
+/// A gateway never has more requests than this between its oldest unanswered one and its newest.
+pub const WINDOW: usize = 4096;
+
+/// Part of a column's replicated state. Only the latest run of each node is remembered.
+#[derive(Debug, Default)]
+pub struct Results {
+    gateways: Vec<Gateway>,
+}
+
+#[derive(Debug)]
+struct Gateway {
+    node: Node,
+    confirmed: u64,
+    /// By rising sequence number. The last one stays, to tell new writes from old.
+    outcomes: VecDeque<(u64, Outcome<'static>)>,
+}
+
+/// What is known of one write.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Verdict {
+    New,
+    Ended(Outcome<'static>),
+    /// Its gateway has the answer, or is gone.
+    Forgotten,
+}
+
+impl Results {
+    pub fn look_up(&self, node: Node, sequence: u64) -> Verdict {
+        let Some(gateway) = self.gateways.iter().find(|gateway| gateway.node.id == node.id) else {
+            return Verdict::New;
+        };
+        if gateway.node != node {
+            return if gateway.node < node { Verdict::New } else { Verdict::Forgotten };
+        }
+        if gateway.outcomes.back().is_none_or(|last| last.0 < sequence) {
+            return Verdict::New;
+        }
+        match gateway.outcomes.binary_search_by_key(&sequence, |ended| ended.0) {
+            Ok(at) => Verdict::Ended(gateway.outcomes[at].1),
+            Err(_) => Verdict::Forgotten,
+        }
+    }
+
+    /// Notes a result, unless it is known already, as it is during an index copy.
+    pub fn insert(&mut self, node: Node, sequence: u64, confirmed: u64, outcome: Outcome<'static>) {
+        if self.look_up(node, sequence) != Verdict::New {
+            return;
+        }
+        let at = self.gateways.iter().position(|gateway| gateway.node == node).unwrap_or_else(|| {
+            self.gateways.retain(|gateway| gateway.node.id != node.id);
+            self.gateways.push(Gateway { node, confirmed, outcomes: VecDeque::new() });
+            self.gateways.len() - 1
+        });
+        let gateway = &mut self.gateways[at];
+        gateway.confirmed = confirmed.max(sequence.saturating_sub(WINDOW as u64));
+        while gateway.outcomes.front().is_some_and(|ended| ended.0 < gateway.confirmed) {
+            gateway.outcomes.pop_front();
+        }
+        gateway.outcomes.push_back((sequence, outcome));
+    }
+
+    /// The entries that would rebuild this table.
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'static>> {
+        self.gateways.iter().flat_map(|gateway| {
+            gateway.outcomes.iter().map(|&(sequence, outcome)| Entry::Result {
+                gateway: gateway.node,
+                sequence,
+                confirmed: gateway.confirmed,
+                outcome,
+            })
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::NodeId;
+
+    const OLD: Node = Node { id: NodeId(1), incarnation: 1 };
+    const NEW: Node = Node { id: NodeId(1), incarnation: 2 };
+
+    #[test]
+    fn a_result_is_kept_until_confirmed_and_refused_after() {
+        let mut results = Results::default();
+        results.insert(OLD, 3, 0, Outcome::NotStored);
+        results.insert(OLD, 5, 3, Outcome::Done);
+        assert_eq!(results.look_up(OLD, 3), Verdict::Ended(Outcome::NotStored));
+        assert_eq!(results.look_up(OLD, 6), Verdict::New);
+        results.insert(OLD, 6, 4, Outcome::Miss);
+        assert_eq!(results.look_up(OLD, 3), Verdict::Forgotten);
+        assert_eq!(results.entries().count(), 2);
+    }
+
+    #[test]
+    fn a_restarted_gateway_counts_afresh_and_fences_its_past() {
+        let mut results = Results::default();
+        results.insert(OLD, 9, 0, Outcome::Done);
+        assert_eq!(results.look_up(NEW, 0), Verdict::New);
+        results.insert(NEW, 0, 0, Outcome::Done);
+        assert_eq!(results.look_up(OLD, 10), Verdict::Forgotten);
+    }
+
+    #[test]
+    fn a_gateway_that_never_confirms_is_bounded() {
+        let mut results = Results::default();
+        (0..3 * WINDOW as u64).for_each(|sequence| results.insert(OLD, sequence, 0, Outcome::Done));
+        assert_eq!(results.entries().count(), WINDOW + 1);
+    }
+}

@@ -1,0 +1,53 @@
+//! The rules that safety rests on. Tests switch one off, to show that the simulator notices.
+
+/// A rule of the protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rule {
+    /// An owner does not write in a run that is being converted.
+    Freeze,
+    /// Sources and target apply their logs up to the cut first.
+    Cut,
+    /// A new owner keeps only what every follower received.
+    MinimumXid,
+    /// An owner sends no update until every follower has resumed.
+    AllResume,
+    /// A conversion step from an older epoch is dropped.
+    StaleJob,
+    /// A new owner waits out the grants it gave.
+    WaitOut,
+    /// A resent write is answered from the log.
+    Once,
+    /// An answer waits until what it is based on is stable.
+    HoldAnswer,
+    /// An owner out of touch with the coordinator serves only while it hears its whole group.
+    Fence,
+}
+
+impl Rule {
+    /// Whether the rule is in force. Outside tests, all are.
+    #[cfg(not(test))]
+    pub fn holds(self) -> bool {
+        true
+    }
+}
+
+#[cfg(test)]
+thread_local! {
+    static BROKEN: std::cell::Cell<Option<Rule>> = const { std::cell::Cell::new(None) };
+}
+
+#[cfg(test)]
+impl Rule {
+    /// Whether the rule is in force on this thread.
+    pub fn holds(self) -> bool {
+        BROKEN.get() != Some(self)
+    }
+
+    /// Runs `test` with the rule switched off.
+    pub fn without<T>(self, test: impl FnOnce() -> T) -> T {
+        BROKEN.set(Some(self));
+        let result = test();
+        BROKEN.set(None);
+        result
+    }
+}

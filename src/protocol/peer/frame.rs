@@ -1,0 +1,85 @@
+//! Values as bytes: postcard's encoding, bare or behind a 32-bit little-endian length.
+
+use serde::{Deserialize, Serialize};
+
+const PREFIX_BYTES: usize = 4;
+
+/// Something a peer should never have sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Malformed(pub &'static str);
+
+struct Append<'a>(&'a mut Vec<u8>);
+
+impl postcard::ser_flavors::Flavor for Append<'_> {
+    type Output = ();
+
+    #[inline]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    #[inline]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        // Most fields are one byte, and a call to memcpy costs more than they do.
+        match bytes {
+            [byte] => self.0.push(*byte),
+            _ => self.0.extend_from_slice(bytes),
+        }
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
+    }
+}
+
+/// Appends `value` with no length. Returns how many bytes that took.
+pub fn encode(value: &impl Serialize, out: &mut Vec<u8>) -> usize {
+    let start = out.len();
+    postcard::serialize_with_flavor(value, Append(out)).expect("wire types have known lengths");
+    out.len() - start
+}
+
+/// Reads the value that `bytes` starts with, and steps over it.
+pub fn decode_next<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Result<T, Malformed> {
+    let (value, rest) =
+        postcard::take_from_bytes(bytes).map_err(|_| Malformed("a frame does not decode"))?;
+    *bytes = rest;
+    Ok(value)
+}
+
+/// Reads a value that fills `bytes`.
+pub fn decode<'a, T: Deserialize<'a>>(mut bytes: &'a [u8]) -> Result<T, Malformed> {
+    let value = decode_next(&mut bytes)?;
+    if bytes.is_empty() { Ok(value) } else { Err(Malformed("a frame has bytes left over")) }
+}
+
+/// Appends `value` as a frame.
+pub fn write(value: &impl Serialize, out: &mut Vec<u8>) {
+    let start = out.len();
+    out.extend_from_slice(&[0; PREFIX_BYTES]);
+    let len = encode(value, out) as u32;
+    out[start..start + PREFIX_BYTES].copy_from_slice(&len.to_le_bytes());
+}
+
+/// Reads the frame that `bytes` starts with and steps over it, if all of it is there.
+pub fn read<'a, T: Deserialize<'a>>(
+    bytes: &mut &'a [u8],
+    max_len: usize,
+) -> Result<Option<T>, Malformed> {
+    let Some((prefix, rest)) = bytes.split_first_chunk::<PREFIX_BYTES>() else { return Ok(None) };
+    let len = u32::from_le_bytes(*prefix) as usize;
+    if len > max_len {
+        return Err(Malformed("a frame is too long"));
+    }
+    let Some((body, rest)) = rest.split_at_checked(len) else { return Ok(None) };
+    *bytes = rest;
+    decode(body).map(Some)
+}
+
+/// [`read`] for frames that this process wrote.
+pub fn read_own<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Option<T> {
+    read(bytes, usize::MAX).expect("a frame of our own decodes")
+}

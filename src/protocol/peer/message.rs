@@ -1,0 +1,150 @@
+//! What peers say to each other.
+
+use std::borrow::Cow;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Run, Xid};
+use crate::cluster::{Epoch, GroupId, Node, View};
+use crate::store::Outcome;
+
+/// The byte streams of one link, most urgent first. Each has its own credits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Channel {
+    Control,
+    Log,
+    Requests,
+    Recovery,
+}
+
+impl Channel {
+    pub const ALL: [Channel; 4] =
+        [Channel::Control, Channel::Log, Channel::Requests, Channel::Recovery];
+}
+
+/// One frame.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Message<'a> {
+    /// A committed view. It goes down a channel before the first message of its epoch, so no
+    /// message ever waits for its view.
+    View(Cow<'a, View>),
+    Group {
+        group: GroupId,
+        epoch: Epoch,
+        #[serde(borrow)]
+        body: Body<'a>,
+    },
+}
+
+/// A message within one group and epoch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Body<'a> {
+    /// Gateway to owner.
+    Request(#[serde(borrow)] Request<'a>),
+    /// Owner to gateway.
+    Reply { column: u8, sequence: u64, outcome: Outcome<'a> },
+    /// Between a data column's owner and the other shards.
+    Log { column: u8, step: Replication<'a> },
+    /// Between the shards of a conversion job.
+    Job { run: Run, step: Conversion<'a> },
+}
+
+/// A command on its way to the owner of its column.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Request<'a> {
+    pub column: u8,
+    /// Counts this gateway's requests to this column. A resent request keeps its number.
+    pub sequence: u64,
+    /// The gateway has the answer to every request below this number.
+    pub confirmed: u64,
+    /// An encoded [`Command`](crate::store::Command), so that a resend is a plain copy.
+    #[serde(with = "serde_bytes")]
+    pub command: &'a [u8],
+}
+
+/// The log protocol. Each question from the owner is followed by its answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Replication<'a> {
+    /// A piece of update `xid`. It counts as received with its last piece.
+    Update {
+        xid: Xid,
+        stable: Xid,
+        is_last: bool,
+        #[serde(with = "serde_bytes")]
+        entries: &'a [u8],
+    },
+    Ack { received: Xid },
+    /// Asks for a lease, timed from `asked_us` on the owner's clock.
+    Heartbeat { stable: Xid, asked_us: u64 },
+    Grant { asked_us: u64 },
+    /// A new owner asks how far the log got.
+    Sync,
+    /// `None`: this follower is new, and no update ever waited for it.
+    Synced { received: Option<Xid> },
+    /// Apply up to `stable` and discard the rest.
+    Resume { stable: Xid },
+    Resumed { needs_index: bool },
+    /// An old owner tells its successor that it has stopped serving.
+    Release,
+}
+
+/// The steps of a conversion job, in order.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Conversion<'a> {
+    /// Target to leader.
+    Want,
+    /// Leader to every whole shard.
+    Freeze,
+    /// What this shard holds for the run, and from an owner its part of the cut.
+    Frozen { holds: u8, cut: Option<Cut> },
+    /// Leader to the target and the sources.
+    Gather(Task),
+    /// Source to target.
+    Part {
+        column: u8,
+        #[serde(with = "serde_bytes")]
+        bytes: &'a [u8],
+    },
+    /// Target to leader.
+    Installed,
+    /// Leader to the owners.
+    Thaw,
+}
+
+/// One column's part of a cut.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cut {
+    /// Stable, and no later update touches the run.
+    pub xid: Xid,
+    /// The run lies above all that the column holds.
+    pub is_zero: bool,
+}
+
+/// Everything a participant needs to play its part in a job.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Task {
+    pub target: Node,
+    /// One per data column.
+    pub cut: Vec<Cut>,
+    /// With the zero columns, enough to compute the target's column. Empty if that is zero too.
+    pub sources: Vec<Source>,
+}
+
+/// A shard that contributes to a job, and the column it holds for that run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Source {
+    pub node: Node,
+    pub column: u8,
+}
+
+impl Body<'_> {
+    /// The channel it travels on.
+    pub fn channel(&self) -> Channel {
+        match self {
+            Body::Request(_) | Body::Reply { .. } => Channel::Requests,
+            Body::Log { step: Replication::Update { .. }, .. } => Channel::Log,
+            Body::Job { step: Conversion::Part { .. }, .. } => Channel::Recovery,
+            Body::Log { .. } | Body::Job { .. } => Channel::Control,
+        }
+    }
+}

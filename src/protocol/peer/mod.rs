@@ -1,0 +1,26 @@
+//! The peer protocol. `docs/peer-protocol.md` describes it; any change of layout needs a new
+//! [`VERSION`].
+//!
+//! A stream opens with a [`Handshake`] and then carries [segments](Segment). The segments of one
+//! [`Channel`] form a byte stream of [frames](frame), each a [`Message`].
+
+mod entry;
+pub mod frame;
+mod handshake;
+mod message;
+mod segment;
+
+pub use entry::Entry;
+pub use frame::Malformed;
+pub use handshake::{Handshake, Hello, Identity, Refusal};
+pub use message::{Body, Channel, Conversion, Cut, Message, Replication, Request, Source, Task};
+pub use segment::{Segment, SegmentReader};
+
+/// The version of the peer protocol.
+pub const VERSION: u16 = 1;
+
+/// The number of an update in a column's log, from 1.
+pub type Xid = u64;
+
+/// The number of a run of units in an arena, from 0.
+pub type Run = u32;
