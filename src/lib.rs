@@ -3,8 +3,8 @@
 //! The supported API is [`code`]. Everything else is private to the `xorcache` binary.
 
 pub mod code;
-mod store;
 mod queue;
+mod store;
 mod time;
 
 mod cluster;

@@ -78,6 +78,7 @@ impl View {
             epoch: 1,
             roles: nodes.iter().enumerate().map(role).collect(),
             owners: nodes[..data_columns].iter().copied().map(Owner::Node).collect(),
+            losses: vec![0; data_columns],
         }
     }
 }

@@ -11,7 +11,9 @@ pub enum Health {
     /// Accused by a few. The other reports may be on their way, so nothing is done yet.
     Doubted,
     /// Silent or cut off for this long. It may return with all it had.
-    Down { for_us: u64 },
+    Down {
+        for_us: u64,
+    },
     /// Its process has ended.
     Dead,
 }
@@ -56,7 +58,8 @@ impl Jury {
             self.blamed_since_us.insert(node, since_us);
             let for_us = now_us - since_us;
             let is_certain = count * 2 > peers || for_us >= records.spec.lease_us();
-            verdicts.insert(node, if is_certain { Health::Down { for_us } } else { Health::Doubted });
+            verdicts
+                .insert(node, if is_certain { Health::Down { for_us } } else { Health::Doubted });
         }
         Verdicts(verdicts)
     }
@@ -64,7 +67,10 @@ impl Jury {
 
 /// The likeliest culprit, and how many accuse it. When two accuse each other, the one that the
 /// coordinator does not hear goes first, then the one with nothing to lose.
-fn most_blamed(records: &Records, accusers: &BTreeMap<Node, BTreeSet<Node>>) -> Option<(Node, usize)> {
+fn most_blamed(
+    records: &Records,
+    accusers: &BTreeMap<Node, BTreeSet<Node>>,
+) -> Option<(Node, usize)> {
     accusers.iter().map(|(&node, by)| (node, by.len())).max_by_key(|&(node, count)| {
         let is_absent = records.member(node).is_none_or(|member| member.report.is_none());
         (is_absent, count, !records.has_shards(node))

@@ -105,6 +105,7 @@ impl<'a> Repair<'a> {
         }
         for column in 0..view.owners.len() as u8 {
             if let Some(last_owner) = view.owner(column).filter(|&n| self.next.role(n).is_none()) {
+                self.next.losses[usize::from(column)] += 1;
                 let last_whole = view.whole().map(|role| role.node).collect();
                 self.next.owners[usize::from(column)] =
                     Owner::Vacant { since: self.next.epoch, last_owner, last_whole };
@@ -156,10 +157,17 @@ impl<'a> Repair<'a> {
             }
             let state = if is_vacant { State::Settled } else { State::Building };
             let follows_all = usize::from(column) >= self.next.owners.len();
-            self.next.roles.push(Role { node, joined: self.next.epoch, column, state, follows_all });
+            self.next.roles.push(Role {
+                node,
+                joined: self.next.epoch,
+                column,
+                state,
+                follows_all,
+            });
             if is_vacant {
                 self.next.owners[usize::from(column)] = Owner::Node(node);
-                fences.retain(|&(group, fenced, _), _| (group, fenced) != (self.view.group, column));
+                fences
+                    .retain(|&(group, fenced, _), _| (group, fenced) != (self.view.group, column));
             }
         }
     }
@@ -169,7 +177,8 @@ impl<'a> Repair<'a> {
     /// whole group, and stops when its trust in its last reading of the views runs out.
     fn is_fenced(&self, column: u8, fences: &mut Fences, now_us: u64) -> bool {
         let (spec, group) = (&self.records.spec, self.view.group);
-        let Owner::Vacant { since, last_owner, last_whole } = &self.view.owners[usize::from(column)]
+        let Owner::Vacant { since, last_owner, last_whole } =
+            &self.view.owners[usize::from(column)]
         else {
             return false;
         };

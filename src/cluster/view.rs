@@ -19,6 +19,8 @@ pub struct View {
     pub roles: Vec<Role>,
     /// One per data column.
     pub owners: Vec<Owner>,
+    /// How often each data column has been lost beyond repair.
+    pub losses: Vec<u32>,
 }
 
 /// One shard, as the view sees it.
@@ -136,10 +138,10 @@ impl View {
                 && (role.follows_all || !is_parity)
                 && (is_parity || owns == role.is_whole())
         };
-        let owner_fits = |column: u8| {
-            self.owner(column).is_none_or(|node| self.owned_by(node) == Some(column))
-        };
+        let owner_fits =
+            |column: u8| self.owner(column).is_none_or(|node| self.owned_by(node) == Some(column));
         self.owners.len() == k
+            && self.losses.len() == k
             && self.roles.len() <= 2 * code.columns()
             && nodes.len() == self.roles.len()
             && self.roles.iter().all(role_fits)

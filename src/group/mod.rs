@@ -9,6 +9,8 @@ mod results;
 pub mod rule;
 mod shard;
 
+pub use owner::PIECE_BYTES;
+pub use results::WINDOW as REQUEST_WINDOW;
 pub use shard::{Shard, Tally};
 
 use crate::cluster::{Node, Spec, View};

@@ -74,11 +74,13 @@ impl Replica {
         }
         if result.is_err() {
             // Part of an update is lost, so any item may be stale. A miss is never wrong.
-            self.contents.column.apply(&Change::Flush {
-                through_cas: self.contents.column.summary().last_cas,
-                next_at: 0,
-            })
-            .ok();
+            self.contents
+                .column
+                .apply(&Change::Flush {
+                    through_cas: self.contents.column.summary().last_cas,
+                    next_at: 0,
+                })
+                .ok();
         }
         result
     }
@@ -102,7 +104,9 @@ impl Replica {
                 self.grant = Some(Grant { holder: owner, epoch: cx.view.epoch, until_us });
                 Replication::Grant { asked_us }
             }
-            Replication::Sync => Replication::Synced { received: self.log.as_ref().map(Log::sealed) },
+            Replication::Sync => {
+                Replication::Synced { received: self.log.as_ref().map(Log::sealed) }
+            }
             Replication::Resume { stable } => {
                 self.rewind(stable, arena)?;
                 Replication::Resumed { needs_index: !self.is_complete() }

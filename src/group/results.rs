@@ -54,11 +54,12 @@ impl Results {
         if self.look_up(node, sequence) != Verdict::New {
             return;
         }
-        let at = self.gateways.iter().position(|gateway| gateway.node == node).unwrap_or_else(|| {
-            self.gateways.retain(|gateway| gateway.node.id != node.id);
-            self.gateways.push(Gateway { node, confirmed, outcomes: VecDeque::new() });
-            self.gateways.len() - 1
-        });
+        let at =
+            self.gateways.iter().position(|gateway| gateway.node == node).unwrap_or_else(|| {
+                self.gateways.retain(|gateway| gateway.node.id != node.id);
+                self.gateways.push(Gateway { node, confirmed, outcomes: VecDeque::new() });
+                self.gateways.len() - 1
+            });
         let gateway = &mut self.gateways[at];
         gateway.confirmed = confirmed.max(sequence.saturating_sub(WINDOW as u64));
         while gateway.outcomes.front().is_some_and(|ended| ended.0 < gateway.confirmed) {

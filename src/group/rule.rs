@@ -11,7 +11,7 @@ pub enum Rule {
     MinimumXid,
     /// An owner sends no update until every follower has resumed.
     AllResume,
-    /// A conversion step from an older epoch is dropped.
+    /// A new epoch aborts every job, and their late steps are dropped.
     StaleJob,
     /// A new owner waits out the grants it gave.
     WaitOut,

@@ -77,7 +77,8 @@ impl Shard {
             replica.iter_mut().for_each(Replica::forget_ack);
         }
         self.leader = (cx.view.leader() == Some(cx.me)).then(Leader::default);
-        self.target = (role.state != State::Settled).then(Target::default);
+        let kept = self.target.take().filter(|_| !Rule::StaleJob.holds());
+        self.target = (role.state != State::Settled).then(|| kept.unwrap_or_default());
         if cx.view.owned_by(cx.me).is_some() {
             let owner = self.owner.get_or_insert_with(|| Owner::new(cx.spec.limits));
             owner.enter_epoch(role.column, cx);

@@ -1,4 +1,84 @@
 //! One worker's logic: client connections, routing and its shards.
+//!
+//! A [`Worker`] sees the world as byte streams. The server and the simulator both drive it.
 
+mod clients;
 pub mod connection;
+mod cores;
+mod lane;
+mod link;
+mod links;
+mod peers;
+mod route;
+mod router;
 pub mod stats;
+mod worker;
+
+use std::rc::Rc;
+
+pub use stats::{Counters, Process};
+pub use worker::Worker;
+
+use crate::cluster::{Node, Registration, Spec, View};
+use crate::store::Memory;
+
+/// A socket, as the worker knows it. Numbers are small, and reused once closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stream {
+    Client(u32),
+    Peer(u32),
+}
+
+/// What the driver should do with a stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flow {
+    Open,
+    /// Stop receiving for now.
+    Paused,
+    /// Send what is left, then close.
+    Finished,
+    /// Close at once.
+    Aborted,
+}
+
+/// What a worker needs of the machine.
+pub trait Host {
+    /// Zeroed memory of at least this length.
+    fn arena(&self, len_bytes: usize) -> Box<dyn Memory>;
+    fn process(&self) -> Process;
+}
+
+/// What a worker is made from.
+pub struct Setup {
+    pub node: Node,
+    pub name: String,
+    pub spec: Spec,
+    /// This worker's number. It runs the lanes that equal it modulo `cores`.
+    pub core: u16,
+    pub cores: u16,
+    pub secret: Vec<u8>,
+    /// Unpredictable and never reused: handshake challenges derive from it.
+    pub entropy: [u8; 32],
+    pub max_connections: usize,
+    pub host: Rc<dyn Host>,
+}
+
+/// News from the coordinator. Repeats are harmless.
+#[derive(Clone, Debug)]
+pub enum Notice {
+    View(View),
+    /// Every registered node that is not known to have ended.
+    Roster(Vec<Registration>),
+    /// The views sent so far include those of a linearizable read, asked for at this time.
+    Confirmed {
+        asked_us: u64,
+    },
+}
+
+/// Who waits for an answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+struct Origin {
+    core: u16,
+    client: u32,
+    ticket: u32,
+}

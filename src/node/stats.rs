@@ -71,6 +71,8 @@ counters! {
     reclaimed: Total,
     /// Values that failed their checksum and were not served.
     crc_failures: Total,
+    /// Messages that broke the peer protocol. Each ends its link.
+    peer_errors: Total,
     peer_links_tcp: Level,
     peer_links_rdma: Level,
     recovery_bytes_sent: Total,

@@ -12,7 +12,7 @@ use super::room::Refusal;
 
 type Answer = Result<Outcome<'static>, Blocked>;
 
-impl<'a, J: Journal> Store<'a, J> {
+impl<'a, J: Journal> Store<'a, '_, J> {
     /// Runs one command. A hit borrows its value from the arena or the index.
     pub fn execute(mut self, command: &Command<'_>) -> Result<Outcome<'a>, Blocked> {
         self.flush_if_due();

@@ -15,12 +15,12 @@ use crate::time::Time;
 pub const NO_CRC: u32 = 0;
 
 /// A column as its owner sees it, put together for one command.
-pub struct Store<'a, J: Journal> {
+pub struct Store<'a, 'j, J: Journal> {
     pub column: &'a mut Column,
     pub keeper: &'a mut Keeper,
     /// At least as long as the quota.
     pub arena: &'a mut [u8],
-    pub journal: &'a mut J,
+    pub journal: &'j mut J,
     pub now: Time,
 }
 
@@ -42,7 +42,7 @@ pub(super) struct Draft<'a> {
     pub value: &'a [u8],
 }
 
-impl<J: Journal> Store<'_, J> {
+impl<J: Journal> Store<'_, '_, J> {
     /// Takes a small step of background work, and says whether more is urgent.
     pub fn maintain(mut self) -> bool {
         const MAX_LOOKS: u32 = 1024;

@@ -50,7 +50,7 @@ struct Effort {
     spared: u32,
 }
 
-impl<J: Journal> Store<'_, J> {
+impl<J: Journal> Store<'_, '_, J> {
     /// Finds room for `draft`, which replaces `old`. The caller must then put it there.
     pub(super) fn make_room(
         &mut self,

@@ -59,13 +59,20 @@ impl Leader {
         Ok(())
     }
 
-    pub fn installed(&mut self, target: Node, run: Run, cx: &mut Context<'_>) -> Result<(), Malformed> {
-        let job = self.jobs.get_mut(&run).filter(|job| job.targets[0] == target).ok_or(UNEXPECTED)?;
+    pub fn installed(
+        &mut self,
+        target: Node,
+        run: Run,
+        cx: &mut Context<'_>,
+    ) -> Result<(), Malformed> {
+        let job =
+            self.jobs.get_mut(&run).filter(|job| job.targets[0] == target).ok_or(UNEXPECTED)?;
         job.targets.pop_front();
         job.frozen.clear();
         if job.targets.is_empty() {
             self.jobs.remove(&run);
-            for owner in (0..cx.view.owners.len() as u8).filter_map(|column| cx.view.owner(column)) {
+            for owner in (0..cx.view.owners.len() as u8).filter_map(|column| cx.view.owner(column))
+            {
                 cx.send_job(owner, run, Conversion::Thaw);
             }
         } else {
@@ -95,7 +102,8 @@ impl Job {
         let target = self.targets[0];
         let wanted = view.role(target).expect("checked when it asked").column;
         let cut_of = |column: u8| {
-            let answer = self.frozen.iter().find(|(source, _)| Some(source.node) == view.owner(column));
+            let answer =
+                self.frozen.iter().find(|(source, _)| Some(source.node) == view.owner(column));
             answer.and_then(|&(_, cut)| cut).unwrap_or(Cut { xid: 0, is_zero: true })
         };
         let cut: Vec<Cut> = (0..view.owners.len() as u8).map(cut_of).collect();
@@ -104,7 +112,8 @@ impl Job {
         let mut sources: Vec<Source> = self.frozen.iter().map(|&(source, _)| source).collect();
         sources.retain(|source| !is_zero(source.column));
         // A copy is cheapest, then what the target has, and data decodes faster than parity.
-        sources.sort_by_key(|source| (source.column != wanted, source.node != target, source.column));
+        sources
+            .sort_by_key(|source| (source.column != wanted, source.node != target, source.column));
         let needed = match sources.first() {
             _ if is_zero(wanted) => 0,
             Some(source) if source.column == wanted && cut.iter().any(|cut| !cut.is_zero) => 1,

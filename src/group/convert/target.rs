@@ -78,7 +78,9 @@ impl Target {
         arena: &mut Arena,
         cx: &mut Context<'_>,
     ) -> Result<bool, Malformed> {
-        let Some(Assembly { task: Some(task), parts }) = self.jobs.get(&run) else { return Ok(false) };
+        let Some(Assembly { task: Some(task), parts }) = self.jobs.get(&run) else {
+            return Ok(false);
+        };
         let mut known = Vec::with_capacity(task.cut.len());
         for source in &task.sources {
             let bytes = match parts.iter().find(|part| part.0 == source.column) {

@@ -37,7 +37,8 @@ impl Answers {
 
     pub fn release(&mut self, stable: Xid, column: u8, cx: &mut Context<'_>) {
         let mut rest = self.outcomes.bytes();
-        while let Some(due) = self.due.pop_front_if(|due| due.xid <= stable || !Rule::HoldAnswer.holds())
+        while let Some(due) =
+            self.due.pop_front_if(|due| due.xid <= stable || !Rule::HoldAnswer.holds())
         {
             let outcome = frame::read_own(&mut rest).expect("every answer was staged");
             cx.send(due.gateway, Body::Reply { column, sequence: due.sequence, outcome });

@@ -34,11 +34,18 @@ impl Freezer {
     }
 
     /// Gives the leader our part of the cut for every run that has come to rest.
-    pub(super) fn answer(&mut self, stable: Xid, top: u64, holdings: &Holdings, cx: &mut Context<'_>) {
+    pub(super) fn answer(
+        &mut self,
+        stable: Xid,
+        top: u64,
+        holdings: &Holdings,
+        cx: &mut Context<'_>,
+    ) {
         for frozen in &mut self.runs {
             if frozen.awaits.take_if(|xid| *xid <= stable).is_some() {
                 let is_zero = frozen.run >= holdings.runs_of(0..top as usize).end;
-                let (holds, cut) = (holdings.column(frozen.run), Some(Cut { xid: stable, is_zero }));
+                let (holds, cut) =
+                    (holdings.column(frozen.run), Some(Cut { xid: stable, is_zero }));
                 cx.send_leader(frozen.run, Conversion::Frozen { holds, cut });
             }
         }

@@ -126,7 +126,9 @@ impl Owner {
     ) -> Result<(), Malformed> {
         let is_follower = cx.view.followers(column).any(|follower| follower == from);
         match (step, &mut self.phase) {
-            (Replication::Grant { asked_us }, _) => self.lease.note_grant(from, asked_us, column, cx),
+            (Replication::Grant { asked_us }, _) => {
+                self.lease.note_grant(from, asked_us, column, cx)
+            }
             (Replication::Synced { received }, Phase::Syncing(answers)) if is_follower => {
                 answers.insert(from, received);
             }
@@ -134,7 +136,9 @@ impl Owner {
                 resumed.insert(from, needs_index);
             }
             (Replication::Resumed { .. }, _) if !Rule::AllResume.holds() => {}
-            (Replication::Ack { received }, Phase::Serving(acks)) if received <= self.log.sealed() => {
+            (Replication::Ack { received }, Phase::Serving(acks))
+                if received <= self.log.sealed() =>
+            {
                 acks.iter_mut().filter(|ack| ack.0 == from).for_each(|ack| ack.1 = received);
             }
             _ => return Err(Malformed("an answer to no question")),
@@ -143,7 +147,11 @@ impl Owner {
     }
 
     /// Does all that has become possible this turn.
-    pub fn advance(&mut self, ground: &mut Ground<'_>, cx: &mut Context<'_>) -> Result<(), Malformed> {
+    pub fn advance(
+        &mut self,
+        ground: &mut Ground<'_>,
+        cx: &mut Context<'_>,
+    ) -> Result<(), Malformed> {
         let column = ground.replica.id;
         self.finish_sync(ground, cx)?;
         self.finish_resume(ground.replica, cx);
@@ -160,7 +168,11 @@ impl Owner {
 
     /// An update that some follower lacks was never acknowledged to a client, so the minimum is
     /// safe. It is also all that every follower can be brought to.
-    fn finish_sync(&mut self, ground: &mut Ground<'_>, cx: &mut Context<'_>) -> Result<(), Malformed> {
+    fn finish_sync(
+        &mut self,
+        ground: &mut Ground<'_>,
+        cx: &mut Context<'_>,
+    ) -> Result<(), Malformed> {
         let (Phase::Syncing(answers), Ground { replica, arena }) = (&self.phase, ground) else {
             return Ok(());
         };
@@ -185,7 +197,8 @@ impl Owner {
             return;
         }
         let (stable, needs_index) = (self.log.stable(), resumed.values().any(|&needs| needs));
-        self.phase = Phase::Serving(cx.view.followers(replica.id).map(|node| (node, stable)).collect());
+        self.phase =
+            Phase::Serving(cx.view.followers(replica.id).map(|node| (node, stable)).collect());
         for (xid, entries) in self.log.updates() {
             send_update(replica.id, xid, stable, entries, cx);
         }

@@ -113,7 +113,9 @@ impl Owner {
         ground: &mut Ground<'_>,
         cx: &mut Context<'_>,
     ) -> bool {
-        if !self.may_answer(cx) || (command.action.is_write() && self.log.len_bytes() >= WINDOW_BYTES) {
+        if !self.may_answer(cx)
+            || (command.action.is_write() && self.log.len_bytes() >= WINDOW_BYTES)
+        {
             return false;
         }
         let result = if command.action.is_read() {
@@ -193,7 +195,8 @@ impl Owner {
             Blocked::Unreadable(bytes) => bytes,
             Blocked::NoRoom => {
                 let top = ground.replica.contents.column.summary().top as usize;
-                let len = if let Action::Store { value, .. } = command.action { value.len() } else { 0 };
+                let len =
+                    if let Action::Store { value, .. } = command.action { value.len() } else { 0 };
                 top..top + len + 1
             }
         };

@@ -10,7 +10,12 @@ use crate::store::{Change, Item, Outcome, Summary};
 pub enum Entry<'a> {
     Change(#[serde(borrow)] Change<'a>),
     /// How a gateway's write ended. It shares an update with the write's changes.
-    Result { gateway: Node, sequence: u64, confirmed: u64, outcome: Outcome<'a> },
+    Result {
+        gateway: Node,
+        sequence: u64,
+        confirmed: u64,
+        outcome: Outcome<'a>,
+    },
     /// Starts an index copy. The copy travels in the log, so it needs no ordering of its own
     /// against writes; followers that have the index skip it.
     CopyBegin(Summary),

@@ -55,6 +55,8 @@ pub enum Refusal {
     Secret,
     #[error("it is, or wants, another run of the node at this address")]
     WrongNode,
+    #[error("that run of it has been removed, replaced or shut out, or it wants a lane we lack")]
+    Unwelcome,
 }
 
 /// One side of a handshake in progress.
@@ -73,11 +75,6 @@ impl Handshake {
         frame::write(&ours, &mut output);
         let key = Hmac::new_from_slice(secret).expect("HMAC takes a key of any length");
         Handshake { ours, theirs: None, key, input: Vec::new(), output }
-    }
-
-    /// Our own opening.
-    pub fn ours(&self) -> &Hello {
-        &self.ours
     }
 
     /// The name the other side claims, once it has.
@@ -230,7 +227,8 @@ mod tests {
 
     #[test]
     fn strangers_and_other_versions_are_refused() {
-        let refusal = |bytes: &[u8]| Handshake::new(hello(2, None), b"").receive(bytes).unwrap_err();
+        let refusal =
+            |bytes: &[u8]| Handshake::new(hello(2, None), b"").receive(bytes).unwrap_err();
         assert_eq!(refusal(b"GET"), Refusal::Stranger);
         assert_eq!(refusal(b"XORC\x09\x00"), Refusal::Version(9));
         assert_eq!(refusal(b"XORC\x01\x00\xff\xff\xff\xff"), Refusal::Stranger);

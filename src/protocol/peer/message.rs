@@ -73,17 +73,30 @@ pub enum Replication<'a> {
         #[serde(with = "serde_bytes")]
         entries: &'a [u8],
     },
-    Ack { received: Xid },
+    Ack {
+        received: Xid,
+    },
     /// Asks for a lease, timed from `asked_us` on the owner's clock.
-    Heartbeat { stable: Xid, asked_us: u64 },
-    Grant { asked_us: u64 },
+    Heartbeat {
+        stable: Xid,
+        asked_us: u64,
+    },
+    Grant {
+        asked_us: u64,
+    },
     /// A new owner asks how far the log got.
     Sync,
     /// `None`: this follower is new, and no update ever waited for it.
-    Synced { received: Option<Xid> },
+    Synced {
+        received: Option<Xid>,
+    },
     /// Apply up to `stable` and discard the rest.
-    Resume { stable: Xid },
-    Resumed { needs_index: bool },
+    Resume {
+        stable: Xid,
+    },
+    Resumed {
+        needs_index: bool,
+    },
     /// An old owner tells its successor that it has stopped serving.
     Release,
 }

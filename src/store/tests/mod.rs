@@ -126,7 +126,7 @@ impl Rig {
         }
     }
 
-    fn store(&mut self) -> Store<'_, Mirror> {
+    fn store(&mut self) -> Store<'_, '_, Mirror> {
         let Rig { column, keeper, arena, mirror, now } = self;
         Store { column, keeper, arena, journal: mirror, now: *now }
     }

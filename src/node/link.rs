@@ -1,0 +1,212 @@
+//! One lane's link to one peer: four reliable byte streams that outlive any one socket.
+//!
+//! Bytes are kept until the peer's credits cover them, and a new socket goes on from the counts
+//! that its first credits carry. So nothing above this layer sees a loss or a repeat.
+
+use std::borrow::Cow;
+
+use crate::cluster::{Epoch, View};
+use crate::protocol::peer::{Body, Channel, Malformed, Message, Segment, SegmentReader, frame};
+use crate::queue::ByteQueue;
+
+/// Unacknowledged bytes per channel. It also bounds the bulk that a heartbeat can find ahead of it.
+const WINDOW_BYTES: usize = 512 << 10;
+/// Credits go out on their own once this much is unacknowledged, and otherwise ride along.
+const CREDIT_BYTES: u64 = (WINDOW_BYTES / 4) as u64;
+
+#[derive(Debug, Default)]
+pub struct Link {
+    pipes: [Pipe; Channel::ALL.len()],
+    wire: Option<Wire>,
+}
+
+/// Both directions of one channel.
+#[derive(Debug, Default)]
+struct Pipe {
+    /// Starts at offset `acknowledged` of the outgoing stream.
+    outbox: ByteQueue,
+    acknowledged: u64,
+    /// How much of `outbox` the present socket has been given.
+    in_flight: usize,
+    /// By group, the latest view sent down this channel.
+    announced: Vec<Epoch>,
+    inbox: ByteQueue,
+    received: u64,
+    /// `received`, as of our last credits.
+    credited: u64,
+}
+
+/// The present socket.
+#[derive(Debug)]
+struct Wire {
+    stream: u32,
+    reader: SegmentReader,
+    /// The peer's first credits have come, so we know where to go on from.
+    is_resumed: bool,
+    are_credits_due: bool,
+}
+
+impl Link {
+    pub fn stream(&self) -> Option<u32> {
+        self.wire.as_ref().map(|wire| wire.stream)
+    }
+
+    /// Goes on over a newly authenticated socket.
+    pub fn attach(&mut self, stream: u32) {
+        let reader = SegmentReader::default();
+        self.wire = Some(Wire { stream, reader, is_resumed: false, are_credits_due: true });
+        self.pipes.iter_mut().for_each(|pipe| pipe.in_flight = 0);
+    }
+
+    /// Lets go of the socket, and says which it was.
+    pub fn detach(&mut self) -> Option<u32> {
+        self.wire.take().map(|wire| wire.stream)
+    }
+
+    /// Queues a message of `view`'s epoch, behind the view itself if the peer may lack it.
+    pub fn send(&mut self, view: &View, body: Body<'_>) {
+        let channel = body.channel();
+        self.announce(channel, view);
+        let message = Message::Group { group: view.group, epoch: view.epoch, body };
+        frame::write(&message, self.pipes[channel as usize].outbox.back());
+    }
+
+    /// Queues `view`, unless this channel has carried it.
+    pub fn announce(&mut self, channel: Channel, view: &View) {
+        let (pipe, group) = (&mut self.pipes[channel as usize], usize::from(view.group));
+        if pipe.announced.len() <= group {
+            pipe.announced.resize(group + 1, 0);
+        }
+        if pipe.announced[group] < view.epoch {
+            pipe.announced[group] = view.epoch;
+            frame::write(&Message::View(Cow::Borrowed(view)), pipe.outbox.back());
+        }
+    }
+
+    /// Whether the peer is taking what we send. If not, periodic messages would only pile up.
+    pub fn is_flowing(&self) -> bool {
+        self.wire.is_some() && self.pipes[Channel::Control as usize].outbox.len() < WINDOW_BYTES
+    }
+
+    pub fn heartbeat(&mut self) {
+        self.wire.iter_mut().for_each(|wire| wire.are_credits_due = true);
+        for pipe in &mut self.pipes {
+            pipe.outbox.relax();
+            pipe.inbox.relax();
+        }
+    }
+
+    pub fn has_output(&self) -> bool {
+        self.wire.as_ref().is_some_and(|wire| {
+            wire.are_credits_due || (wire.is_resumed && self.pipes.iter().any(Pipe::can_send))
+        })
+    }
+
+    /// Appends all that the credits allow, the most urgent channel first.
+    pub fn take_output(&mut self, out: &mut Vec<u8>) {
+        if !self.has_output() {
+            return;
+        }
+        let Some(wire) = &mut self.wire else { return };
+        // Riding along early keeps the peer's outbox, and so its working set, small.
+        let owes_some = self.pipes.iter().any(|pipe| pipe.received - pipe.credited >= 4096);
+        if std::mem::take(&mut wire.are_credits_due) || owes_some {
+            Segment::Credits(self.pipes.each_ref().map(|pipe| pipe.received)).write(out);
+            self.pipes.iter_mut().for_each(|pipe| pipe.credited = pipe.received);
+        }
+        for (pipe, channel) in self.pipes.iter_mut().zip(Channel::ALL) {
+            if wire.is_resumed && pipe.can_send() {
+                let end = pipe.outbox.len().min(WINDOW_BYTES);
+                Segment::Data(channel, &pipe.outbox.bytes()[pipe.in_flight..end]).write(out);
+                pipe.in_flight = end;
+            }
+        }
+    }
+
+    /// Sorts the socket's bytes into the channels' inboxes.
+    pub fn receive(&mut self, mut bytes: &[u8]) -> Result<(), Malformed> {
+        let Some(wire) = &mut self.wire else { return Ok(()) };
+        while let Some(segment) = wire.reader.next(&mut bytes)? {
+            match segment {
+                Segment::Data(channel, data) => {
+                    let pipe = &mut self.pipes[channel as usize];
+                    pipe.inbox.push(data);
+                    pipe.received += data.len() as u64;
+                    wire.are_credits_due |= pipe.received - pipe.credited >= CREDIT_BYTES;
+                }
+                Segment::Credits(counts) => {
+                    for (pipe, count) in self.pipes.iter_mut().zip(counts) {
+                        pipe.acknowledge(count)?;
+                    }
+                    wire.is_resumed = true;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// What has come on `channel` and is not yet handled.
+    pub fn inbox(&mut self, channel: Channel) -> &mut ByteQueue {
+        &mut self.pipes[channel as usize].inbox
+    }
+}
+
+impl Pipe {
+    fn can_send(&self) -> bool {
+        self.in_flight < self.outbox.len().min(WINDOW_BYTES)
+    }
+
+    fn acknowledge(&mut self, count: u64) -> Result<(), Malformed> {
+        let len =
+            count.checked_sub(self.acknowledged).filter(|&len| len <= self.outbox.len() as u64);
+        let len = len.ok_or(Malformed("credits for bytes that we never sent"))? as usize;
+        self.outbox.consume(len);
+        self.acknowledged = count;
+        self.in_flight = self.in_flight.saturating_sub(len);
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Both ends send far more than a window on every channel, while sockets break at random.
+    #[test]
+    fn every_byte_arrives_once_across_broken_sockets() {
+        let seed = 0x11_4b;
+        println!("seed {seed}");
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let sent: Vec<u8> = std::iter::repeat_with(|| rng.u8(..)).take(3 * WINDOW_BYTES).collect();
+        let mut ends = [Link::default(), Link::default()];
+        let mut wires = [Vec::new(), Vec::new()];
+        for end in &mut ends {
+            end.pipes.iter_mut().for_each(|pipe| pipe.outbox.push(&sent));
+        }
+        let mut breaks = 0;
+        for step in 0..600 {
+            if step == 0 || (step < 300 && rng.u8(..20) == 0) {
+                ends.iter_mut().for_each(|end| end.attach(0));
+                wires.iter_mut().for_each(Vec::clear);
+                breaks += 1;
+            }
+            let from = rng.usize(..2);
+            ends[from].take_output(&mut wires[from]);
+            assert!(wires[from].len() <= 4 * WINDOW_BYTES + 4096, "sent beyond the credits");
+            let len = rng.usize(..=wires[from].len().min(200_000));
+            ends[1 - from].receive(wires[from].drain(..len).as_slice()).unwrap();
+        }
+        assert!(breaks > 5);
+        for pipe in ends.iter().flat_map(|end| &end.pipes) {
+            assert!(pipe.inbox.bytes() == sent);
+        }
+    }
+
+    #[test]
+    fn credits_for_unsent_bytes_are_refused() {
+        let (mut link, mut bytes) = (Link::default(), Vec::new());
+        link.attach(0);
+        Segment::Credits([0, 1, 0, 0]).write(&mut bytes);
+        assert!(link.receive(&bytes).is_err());
+    }
+}

@@ -1,0 +1,226 @@
+//! A lane's links: whom it dials, whom it suspects, and the way back to itself.
+
+use std::borrow::Cow;
+use std::net::SocketAddr;
+
+use tracing::{error, info, warn};
+
+use super::link::Link;
+use crate::cluster::{Node, Registration, Spec, View};
+use crate::group::Post;
+use crate::protocol::peer::{Body, Channel, Malformed, Message, Replication, frame};
+use crate::queue::ByteQueue;
+
+pub struct Links {
+    me: Node,
+    lane: u16,
+    now_us: u64,
+    /// The latest run of each node that we have heard of.
+    peers: Vec<Peer>,
+    /// Frames that this node sends to itself.
+    pub loopback: ByteQueue,
+    /// Streams that their links have let go of, for the driver to close.
+    pub dropped_streams: Vec<u32>,
+    pub errors: u64,
+}
+
+struct Peer {
+    node: Node,
+    name: Cow<'static, str>,
+    /// Known once the roster has listed it.
+    address: Option<SocketAddr>,
+    /// `None` once it has ended or broken the protocol: this run of it gets no second link.
+    link: Option<Link>,
+    heard_us: u64,
+    dial_at_us: u64,
+    is_suspected: bool,
+}
+
+impl Links {
+    pub fn new(me: Node, lane: u16, now_us: u64) -> Links {
+        let (loopback, dropped_streams) = Default::default();
+        Links { me, lane, now_us, peers: Vec::new(), loopback, dropped_streams, errors: 0 }
+    }
+
+    pub fn set_time(&mut self, now_us: u64) {
+        self.now_us = now_us;
+    }
+
+    fn find(&mut self, node: Node) -> Option<&mut Peer> {
+        self.peers.iter_mut().find(|peer| peer.node == node)
+    }
+
+    /// The entry for `node`, made if need be. `None` if a later run has replaced it.
+    fn meet(&mut self, node: Node) -> Option<&mut Peer> {
+        let known = self.peers.iter().position(|peer| peer.node.id == node.id);
+        if let Some(at) = known {
+            if self.peers[at].node >= node {
+                return Some(&mut self.peers[at]).filter(|peer| peer.node == node);
+            }
+            self.dropped_streams.extend(self.peers.remove(at).end());
+        }
+        self.peers.push(Peer {
+            node,
+            name: "an unlisted node".into(),
+            address: None,
+            link: Some(Link::default()),
+            heard_us: self.now_us,
+            dial_at_us: 0,
+            is_suspected: false,
+        });
+        self.peers.last_mut()
+    }
+
+    pub fn link(&mut self, node: Node) -> Option<&mut Link> {
+        self.find(node)?.link.as_mut()
+    }
+
+    /// Whether `stream` is the present socket of the link to `node`.
+    pub fn is_attached(&self, node: Node, stream: u32) -> bool {
+        self.peers.iter().any(|peer| peer.node == node && peer.stream() == Some(stream))
+    }
+
+    pub fn set_roster(&mut self, roster: &[Registration]) {
+        let (me, lane) = (self.me, usize::from(self.lane));
+        for listed in roster.iter().filter(|listed| listed.node.id != me.id) {
+            if let Some(peer) = self.meet(listed.node) {
+                let addresses = &listed.peer_addresses;
+                peer.address = lane.checked_rem(addresses.len()).map(|at| addresses[at]);
+                peer.name = listed.name.clone().into();
+            }
+        }
+        // One that was never listed may have registered after this roster was read.
+        for peer in &mut self.peers {
+            if peer.address.is_some() && roster.iter().all(|listed| listed.node != peer.node) {
+                self.dropped_streams.extend(peer.end());
+            }
+        }
+    }
+
+    /// A peer to connect to. The younger node dials: its first roster lists every older one.
+    pub fn poll_dial(&mut self, timeout_us: u64) -> Option<(Node, SocketAddr)> {
+        let (me, now_us) = (self.me, self.now_us);
+        self.peers.iter_mut().find_map(|peer| {
+            let is_down = peer.link.as_ref().is_some_and(|link| link.stream().is_none());
+            let is_due =
+                is_down && peer.node.incarnation < me.incarnation && peer.dial_at_us <= now_us;
+            let address = peer.address.filter(|_| is_due)?;
+            peer.dial_at_us = now_us + timeout_us;
+            Some((peer.node, address))
+        })
+    }
+
+    /// Gives the link to `node` a socket. False if that run of the node is not welcome.
+    pub fn attach(&mut self, node: Node, name: String, stream: u32) -> bool {
+        if node.id == self.me.id {
+            return false;
+        }
+        let Some(Peer { link: Some(link), name: known, .. }) = self.meet(node) else {
+            return false;
+        };
+        *known = name.into();
+        let replaced = link.detach();
+        link.attach(stream);
+        self.dropped_streams.extend(replaced);
+        true
+    }
+
+    /// A socket to `node` has closed, whether or not it got as far as being attached.
+    pub fn note_closed(&mut self, node: Node, stream: u32, retry_after_us: u64) {
+        let dial_at_us = self.now_us + retry_after_us;
+        if let Some(peer) = self.find(node) {
+            peer.dial_at_us = dial_at_us;
+            if let Some(link) = peer.link.as_mut().filter(|link| link.stream() == Some(stream)) {
+                link.detach();
+            }
+        }
+    }
+
+    pub fn note_heard(&mut self, node: Node) {
+        let now_us = self.now_us;
+        self.find(node).into_iter().for_each(|peer| peer.heard_us = now_us);
+    }
+
+    /// Ends the link to a peer that broke the protocol. Skipping the frame could lose an update;
+    /// this way the peer is suspected, and the controller parts the two.
+    pub fn condemn(&mut self, node: Node, cause: Malformed) {
+        let lane = self.lane;
+        self.errors += 1;
+        let Some(peer) = self.find(node) else { return error!(lane, "our own message: {cause}") };
+        error!(peer = ?peer.name, lane, "closing the link until one of us restarts: {cause}");
+        let stream = peer.end();
+        self.dropped_streams.extend(stream);
+    }
+
+    /// Judges who has gone silent. `stalled_us` is how long we ourselves were not listening.
+    pub fn check_silence(&mut self, spec: &Spec, stalled_us: u64) {
+        for peer in &mut self.peers {
+            if !peer.is_suspected {
+                peer.heard_us = (peer.heard_us + stalled_us).min(self.now_us);
+            }
+            let is_silent = self.now_us - peer.heard_us > spec.lease_us();
+            if is_silent && !peer.is_suspected && peer.link.is_some() {
+                warn!(peer = ?peer.name, lane = self.lane, "silent for a lease");
+            } else if peer.is_suspected && !is_silent {
+                info!(peer = ?peer.name, lane = self.lane, "heard again");
+            }
+            peer.is_suspected = is_silent;
+            // After a partition a fresh socket gets through long before TCP's back-off would.
+            if self.now_us - peer.heard_us > 2 * spec.lease_us() && self.now_us >= peer.dial_at_us {
+                self.dropped_streams.extend(peer.link.as_mut().and_then(Link::detach));
+            }
+        }
+    }
+
+    pub fn suspects(&self) -> impl Iterator<Item = Node> {
+        self.peers.iter().filter(|peer| peer.is_suspected).map(|peer| peer.node)
+    }
+
+    pub fn heartbeat(&mut self) {
+        self.peers.iter_mut().filter_map(|peer| peer.link.as_mut()).for_each(Link::heartbeat);
+        self.loopback.relax();
+    }
+
+    /// Passes `view` on, so that a node cut off from the coordinator alone keeps up.
+    pub fn relay(&mut self, view: &View) {
+        let links = self.peers.iter_mut().filter_map(|peer| peer.link.as_mut());
+        for link in links.filter(|link| link.is_flowing()) {
+            link.announce(Channel::Control, view);
+        }
+    }
+
+    /// The sockets with something to send.
+    pub fn streams_with_output(&self) -> impl Iterator<Item = u32> {
+        let links = self.peers.iter().filter_map(|peer| peer.link.as_ref());
+        links.filter(|link| link.has_output()).filter_map(Link::stream)
+    }
+
+    pub fn connected(&self) -> usize {
+        self.peers.iter().filter_map(Peer::stream).count()
+    }
+}
+
+impl Peer {
+    fn stream(&self) -> Option<u32> {
+        self.link.as_ref()?.stream()
+    }
+
+    fn end(&mut self) -> Option<u32> {
+        self.link.take()?.stream()
+    }
+}
+
+impl Post for Links {
+    fn send(&mut self, to: Node, view: &View, body: Body<'_>) {
+        if to == self.me {
+            let message = Message::Group { group: view.group, epoch: view.epoch, body };
+            return frame::write(&message, self.loopback.back());
+        }
+        let Some(Peer { link: Some(link), .. }) = self.meet(to) else { return };
+        // Every other message is bounded by a window, or sent once per epoch.
+        let is_periodic = matches!(body, Body::Log { step: Replication::Heartbeat { .. }, .. });
+        if !is_periodic || link.is_flowing() {
+            link.send(view, body);
+        }
+    }
+}

@@ -1,0 +1,320 @@
+//! Everything one pinned thread decides, with no I/O.
+//!
+//! One turn of the driver: [`Worker::set_time`], any input, [`Worker::turn`], then the `poll_*`
+//! calls and the output.
+
+use std::mem;
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use super::clients::Clients;
+use super::connection::Connection;
+use super::cores::{Cores, Note};
+use super::lane::{Lane, Shared};
+use super::peers::Peers;
+use super::router::{Map, Router};
+use super::stats::Stats;
+use super::{Counters, Flow, Host, Notice, Setup, Stream};
+use crate::cluster::{Report, Spec};
+use crate::protocol::peer::frame;
+use crate::time::Time;
+
+/// Timers are checked this many times per heartbeat.
+const TICKS_PER_HEARTBEAT: u64 = 4;
+
+pub struct Worker {
+    spec: Rc<Spec>,
+    host: Rc<dyn Host>,
+    now: Time,
+    map: Map,
+    lanes: Vec<Lane>,
+    clients: Clients,
+    max_clients: usize,
+    cores: Cores,
+    peers: Peers,
+    tick_at_us: u64,
+    heartbeat_at_us: u64,
+    is_maintenance_urgent: bool,
+    is_report_due: bool,
+    reported: Option<Report>,
+}
+
+impl Worker {
+    pub fn new(setup: Setup, now: Time) -> Worker {
+        let peers = Peers::new(&setup);
+        let spec = Rc::new(setup.spec);
+        let lane = |number| {
+            let shared = Shared { spec: spec.clone(), me: setup.node, now, trusted_until_us: 0 };
+            Lane::new(number, shared, setup.host.clone())
+        };
+        Worker {
+            lanes: (setup.core..spec.lanes).step_by(setup.cores.into()).map(lane).collect(),
+            map: Map::new(&spec, setup.cores),
+            spec,
+            host: setup.host,
+            now,
+            clients: Clients::default(),
+            // Closed connections that are still owed answers count here, and not toward `-c`.
+            max_clients: setup.max_connections.saturating_mul(2),
+            cores: Cores::new(setup.core, setup.cores),
+            peers,
+            tick_at_us: now.mono_us,
+            heartbeat_at_us: now.mono_us,
+            is_maintenance_urgent: false,
+            is_report_due: false,
+            reported: None,
+        }
+    }
+
+    /// Leases rest on this: read the clock only after the input that follows has arrived.
+    pub fn set_time(&mut self, now: Time) {
+        self.now = now;
+        for lane in &mut self.lanes {
+            lane.shared.now = now;
+            lane.links.set_time(now.mono_us);
+        }
+    }
+
+    pub fn handle(&mut self, notice: Notice) {
+        let Worker { spec, lanes, clients, cores, .. } = self;
+        match notice {
+            Notice::View(view) => {
+                let (group, sink) = (view.group, &mut clients.sink(cores));
+                let lane = lanes.iter_mut().find(|lane| lane.number == spec.lane_of(group));
+                if let Some(Err(cause)) = lane.map(|lane| lane.adopt(view, sink)) {
+                    tracing::error!(group, "the coordinator holds {cause}");
+                }
+            }
+            Notice::Roster(roster) => {
+                lanes.iter_mut().for_each(|lane| lane.links.set_roster(&roster))
+            }
+            Notice::Confirmed { asked_us } => {
+                lanes
+                    .iter_mut()
+                    .for_each(|lane| lane.shared.trusted_until_us = asked_us + spec.trust_us());
+            }
+        }
+    }
+
+    /// `None`: refuse the connection.
+    pub fn open_client(&mut self) -> Option<Stream> {
+        let has_room = self.clients.table.len() < self.max_clients;
+        has_room.then(|| Stream::Client(self.clients.open(self.spec.limits.max_value_bytes)))
+    }
+
+    pub fn count_refused_client(&mut self) {
+        self.clients.counters.rejected_connections += 1;
+    }
+
+    /// For a socket accepted on this worker's peer port. `None`: close it.
+    pub fn open_peer(&mut self) -> Option<Stream> {
+        (!self.lanes.is_empty()).then(|| Stream::Peer(self.peers.accept(self.now.mono_us)))
+    }
+
+    /// A peer to connect to. If that fails, [`Worker::close`] the stream.
+    pub fn poll_dial(&mut self) -> Option<(Stream, SocketAddr)> {
+        let (id, address) = self.peers.poll_dial(&mut self.lanes, self.now.mono_us)?;
+        Some((Stream::Peer(id), address))
+    }
+
+    pub fn receive(&mut self, stream: Stream, bytes: &[u8]) {
+        match stream {
+            Stream::Client(id) => {
+                self.clients.counters.bytes_read += bytes.len() as u64;
+                self.run_client(id, |connection, router| connection.receive(bytes, router));
+            }
+            Stream::Peer(id) => {
+                let sink = &mut self.clients.sink(&mut self.cores);
+                self.peers.receive(id, bytes, &mut self.lanes, self.now.mono_us, sink);
+            }
+        }
+    }
+
+    /// The other side will send no more.
+    pub fn receive_end(&mut self, stream: Stream) {
+        match stream {
+            Stream::Client(id) => {
+                self.clients.table[id as usize].connection.receive_end();
+                self.clients.wake(id);
+            }
+            Stream::Peer(id) => self.peers.end(id),
+        }
+    }
+
+    /// The driver has given up the socket. Call it exactly once per stream.
+    pub fn close(&mut self, stream: Stream) {
+        match stream {
+            Stream::Client(id) => self.clients.close(id),
+            Stream::Peer(id) => self.peers.close(id, &mut self.lanes),
+        }
+    }
+
+    fn run_client(&mut self, id: u32, run: impl FnOnce(&mut Connection, &mut Router<'_>)) {
+        let client = &mut self.clients.table[id as usize];
+        let mut router = Router {
+            client: id,
+            gather: &mut client.gather,
+            map: &self.map,
+            lanes: &mut self.lanes,
+            cores: &mut self.cores,
+            counters: &mut self.clients.counters,
+        };
+        run(&mut client.connection, &mut router);
+        self.clients.mark_ready(id);
+    }
+
+    /// Takes bytes from another worker of this node.
+    pub fn receive_from_core(&mut self, core: u16, bytes: &[u8]) {
+        self.cores.inboxes[usize::from(core)].push(bytes);
+        self.read_notes(core);
+    }
+
+    /// Offers the bytes for another worker to `write`, which says how many it took. True if some
+    /// remain.
+    pub fn send_to_core(&mut self, core: u16, write: impl FnOnce(&[u8]) -> usize) -> bool {
+        let outbox = &mut self.cores.outboxes[usize::from(core)];
+        if !outbox.is_empty() {
+            outbox.consume(write(outbox.bytes()));
+        }
+        !outbox.is_empty()
+    }
+
+    fn read_notes(&mut self, core: u16) {
+        let mut inbox = mem::take(&mut self.cores.inboxes[usize::from(core)]);
+        let mut rest = inbox.bytes();
+        while let Some(note) = frame::read_own(&mut rest) {
+            self.read_note(note);
+        }
+        inbox.consume(inbox.len() - rest.len());
+        // A note to ourselves may have led to another.
+        let later = mem::replace(&mut self.cores.inboxes[usize::from(core)], inbox);
+        self.cores.inboxes[usize::from(core)].push(later.bytes());
+    }
+
+    fn read_note(&mut self, note: Note<'_>) {
+        match note {
+            Note::Request(origin, id, command) => {
+                if let Some(outcome) =
+                    self.lanes[self.map.place_of(id).1].submit(id, origin, &command)
+                {
+                    self.clients.deliver(origin, outcome, &mut self.cores);
+                }
+            }
+            Note::Reply(origin, outcome) => self.clients.deliver(origin, outcome, &mut self.cores),
+            Note::CountersWanted(origin) => {
+                self.cores.send(origin.core, &Note::Counters(origin, Box::new(self.counters())));
+            }
+            Note::Counters(origin, part) => {
+                let (host, unix_secs) = (&self.host, self.now.unix_secs());
+                let stats = |counters| Stats { counters, process: host.process(), unix_secs };
+                self.clients.deliver_counters(origin, &part, stats);
+            }
+        }
+    }
+
+    /// Acts on the timers and on all of this turn's input, in batches.
+    pub fn turn(&mut self) {
+        if self.now.mono_us >= self.tick_at_us {
+            self.tick();
+        }
+        if self.is_maintenance_urgent {
+            let urgent_lanes = self.lanes.iter_mut().map(Lane::maintain).filter(|&urgent| urgent);
+            self.is_maintenance_urgent = urgent_lanes.count() > 0;
+        }
+        // Answers let connections go on, and what they then send should leave in this batch too.
+        for _ in 0..2 {
+            while let Some(id) = self.clients.next_awake() {
+                self.run_client(id, |connection, router| connection.resume(router));
+            }
+            if self.cores.has_own_notes() {
+                self.read_notes(self.cores.me);
+            }
+            for lane in &mut self.lanes {
+                lane.advance(&mut self.clients.sink(&mut self.cores));
+            }
+            if !self.has_work() {
+                break;
+            }
+        }
+        self.peers.collect_ready(&mut self.lanes);
+    }
+
+    fn tick(&mut self) {
+        let (now_us, heartbeat_us) = (self.now.mono_us, self.spec.heartbeat_us());
+        let next_multiple = |interval_us: u64| (now_us / interval_us + 1) * interval_us;
+        let stalled_us = now_us - self.tick_at_us;
+        self.tick_at_us = next_multiple(heartbeat_us / TICKS_PER_HEARTBEAT);
+        self.lanes.iter_mut().for_each(|lane| lane.links.check_silence(&self.spec, stalled_us));
+        self.peers.expire(now_us);
+        if now_us >= self.heartbeat_at_us {
+            self.heartbeat_at_us = next_multiple(heartbeat_us);
+            self.lanes.iter_mut().for_each(Lane::heartbeat);
+            self.cores.relax();
+        }
+        (self.is_maintenance_urgent, self.is_report_due) = (true, true);
+    }
+
+    fn has_work(&self) -> bool {
+        self.clients.is_any_awake() || self.cores.has_own_notes()
+    }
+
+    /// When the next turn is due even without input. It may be now.
+    pub fn wake_at_us(&self) -> u64 {
+        if self.has_work() || self.is_maintenance_urgent {
+            self.now.mono_us
+        } else {
+            self.tick_at_us
+        }
+    }
+
+    /// A stream whose output or flow may have changed.
+    pub fn poll_ready(&mut self) -> Option<Stream> {
+        let peer = self.peers.ready.pop().map(Stream::Peer);
+        peer.or_else(|| self.clients.next_ready().map(Stream::Client))
+    }
+
+    /// Moves what there is to send into `into`, which is empty. Call it whenever the stream is
+    /// ready or a send has finished, but not while one is in flight.
+    pub fn take_output(&mut self, stream: Stream, into: &mut Vec<u8>) {
+        match stream {
+            Stream::Client(id) => {
+                let connection = &mut self.clients.table[id as usize].connection;
+                if connection.has_output() {
+                    connection.take_output(into);
+                    self.clients.wake(id);
+                    self.clients.counters.bytes_written += into.len() as u64;
+                }
+            }
+            Stream::Peer(id) => self.peers.take_output(id, &mut self.lanes, into),
+        }
+    }
+
+    pub fn flow(&self, stream: Stream) -> Flow {
+        match stream {
+            Stream::Client(id) => self.clients.flow(id),
+            Stream::Peer(id) => self.peers.flow(id, &self.lanes),
+        }
+    }
+
+    /// This worker's part of the node's report, when it has changed.
+    pub fn poll_report(&mut self) -> Option<Report> {
+        if !mem::take(&mut self.is_report_due) {
+            return None;
+        }
+        let mut report = Report::default();
+        self.lanes.iter().for_each(|lane| lane.report(&mut report));
+        (self.reported.as_ref() != Some(&report)).then(|| self.reported.insert(report).clone())
+    }
+
+    pub fn counters(&self) -> Counters {
+        let mut counters = self.clients.counters;
+        self.lanes.iter().for_each(|lane| counters.merge(&lane.counters()));
+        counters
+    }
+
+    /// This worker's shard of `group`, for checking parity.
+    #[cfg(test)]
+    pub fn shard(&self, group: crate::cluster::GroupId) -> Option<&crate::group::Shard> {
+        self.lanes.iter().find_map(|lane| lane.shard(group))
+    }
+}
