@@ -1,1 +1,101 @@
-//! The threads of a running node.
+//! The threads of a running node: its workers, and a control thread for everything else.
+
+mod admin;
+mod control;
+mod coordinator;
+pub mod local;
+pub mod log;
+mod signals;
+mod standalone;
+mod worker;
+
+use std::net::{SocketAddr, TcpListener};
+use std::{panic, process};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::sys;
+use coordinator::Coordinator;
+pub use standalone::Standalone;
+
+/// Descriptors beside those of clients: peer links, lingering sockets, admin connections.
+const SPARE_FILES_PER_WORKER: u64 = 512;
+const MIN_SPARE_FILES: u64 = 64;
+
+/// What is particular to one node. What the whole cluster shares comes from the coordinator.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Config {
+    pub name: String,
+    /// At least one. The first is the one that the node registers.
+    pub client_addresses: Vec<SocketAddr>,
+    pub admin_address: Option<SocketAddr>,
+    /// One per worker, or none for a node without peers.
+    pub peer_addresses: Vec<SocketAddr>,
+    pub workers: u16,
+    /// The first worker's place among the allowed CPUs. `None`: workers are not pinned.
+    pub first_cpu: Option<usize>,
+    pub max_connections: usize,
+    pub secret: Vec<u8>,
+}
+
+/// A node that holds its ports and needs no privilege from here on.
+pub struct Server {
+    config: Config,
+    clients: Vec<TcpListener>,
+    peers: Vec<TcpListener>,
+    admin: Option<TcpListener>,
+}
+
+impl Server {
+    /// Checks that the node can run here, and takes its ports.
+    pub fn bind(config: Config) -> Result<Server> {
+        sys::check_io_uring()?;
+        raise_file_limit(&config)?;
+        let listen = |whom: &str, addresses: &[SocketAddr]| -> Result<Vec<_>> {
+            let one = |&address| {
+                let listener = sys::net::listen(address);
+                listener.with_context(|| format!("cannot listen for {whom} on {address}"))
+            };
+            addresses.iter().map(one).collect()
+        };
+        Ok(Server {
+            clients: listen("clients", &config.client_addresses)?,
+            peers: listen("peers", &config.peer_addresses)?,
+            admin: listen("admin requests", config.admin_address.as_slice())?.pop(),
+            config,
+        })
+    }
+
+    /// Serves until SIGINT or SIGTERM, with this thread as the control thread. The workers do not
+    /// stop, so end the process when it returns.
+    pub fn run(self, coordinator: impl Coordinator) -> Result<()> {
+        sys::process::fix_mmap_threshold();
+        abort_on_panic();
+        let runtime = tokio_uring::Runtime::new(&tokio_uring::builder());
+        let runtime = runtime.context("cannot start the control thread's io_uring")?;
+        runtime.block_on(control::run(self, coordinator))
+    }
+}
+
+fn raise_file_limit(config: &Config) -> Result<()> {
+    let clients = config.max_connections as u64;
+    let wanted = clients + u64::from(config.workers) * SPARE_FILES_PER_WORKER;
+    let limit = sys::process::raise_file_limit(wanted).context("cannot read RLIMIT_NOFILE")?;
+    if limit < clients + MIN_SPARE_FILES {
+        tracing::warn!(
+            "only {limit} files may be open, too few for {clients} connections; \
+             raise the limit (`ulimit -Hn`, LimitNOFILE=) or lower -c"
+        );
+    }
+    Ok(())
+}
+
+/// A node that lacks a thread must die, so that its peers take over.
+fn abort_on_panic() {
+    let report = panic::take_hook();
+    panic::set_hook(Box::new(move |info| {
+        report(info);
+        process::abort();
+    }));
+}

@@ -1,0 +1,216 @@
+//! `xorcache local`: a whole cluster on this machine.
+
+use std::io::{self, Write};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::{Args, ValueEnum, value_parser};
+
+use super::BadUsage;
+use super::options::{self, Common, MAX_WORKERS};
+use crate::cluster::{Records, Seat, Settings, Spec};
+use crate::code::Code;
+use crate::server::local::{self, Plan};
+use crate::server::{Config, log};
+
+/// Where each kind of port begins, and the last ends, counted from `-p`.
+const ADMIN_PORTS: u16 = 100;
+const PEER_PORTS: u16 = 200;
+const END_OF_PORTS: u16 = 400;
+const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
+
+#[derive(Args)]
+#[command(args_override_self = true)]
+pub struct Arguments {
+    /// Number of nodes [default: the code's columns]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=ADMIN_PORTS as i64))]
+    nodes: Option<u16>,
+    /// rdp:K+2 or copies:N
+    #[arg(long, default_value = "rdp:4+2")]
+    code: Code,
+    /// Node i takes clients on PORT+i and admin requests on PORT+100+i; peers stay below PORT+400
+    #[arg(short, long, default_value_t = 11211)]
+    #[arg(value_parser = value_parser!(u16).range(1..=(1 << 16) - END_OF_PORTS as i64))]
+    port: u16,
+    /// IP address for clients and admin requests; peers always use loopback
+    #[arg(short, long, value_name = "ADDR", default_value = "127.0.0.1")]
+    listen: IpAddr,
+    /// Memory per node for items, parity and indexes, in MiB
+    #[arg(short, long, value_name = "MIB", default_value = "256")]
+    #[arg(value_parser = options::memory_bytes)]
+    memory_limit: u64,
+    /// Worker threads per node
+    #[arg(short, long, value_name = "N", default_value_t = 1)]
+    #[arg(value_parser = value_parser!(u16).range(1..=MAX_WORKERS))]
+    threads: u16,
+    /// Leave dead nodes dead
+    #[arg(long)]
+    no_restart: bool,
+    /// How long a silent node keeps its columns
+    #[arg(long, value_name = "TIME", default_value = "500ms")]
+    #[arg(value_parser = humantime::parse_duration)]
+    lease: Duration,
+    /// How long a group that has lost too many shards waits for them [default: 30s, or 4 leases]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    give_up_after: Option<Duration>,
+    /// Number of groups; 1 gives dedicated parity nodes [default: nodes × threads]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
+    groups: Option<u16>,
+    /// How lost columns are rebuilt
+    #[arg(long, value_name = "PLAN", value_enum, default_value = "auto")]
+    recovery_plan: RecoveryPlan,
+    /// What carries the links between nodes
+    #[arg(long, value_enum, default_value = "auto")]
+    transport: Transport,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum RecoveryPlan {
+    /// Every helper sends its unit to the target
+    Direct,
+    /// The best there is: direct
+    Auto,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Transport {
+    Tcp,
+    /// Refuse to start without RDMA
+    Rdma,
+    /// The best there is: TCP
+    Auto,
+}
+
+pub fn run(arguments: Arguments) -> Result<()> {
+    let hash_seed = u64::from_le_bytes(options::random()?);
+    let plan = arguments.plan(hash_seed, &options::random()?).map_err(BadUsage)?;
+    log::start("supervisor", plan.verbosity);
+    let nodes = plan.nodes.clone();
+    local::supervise(plan, |pids| {
+        // Whether anyone reads this is no reason to stop serving.
+        let _ = io::stdout().write_all(arguments.welcome(&nodes, pids).as_bytes());
+    })
+}
+
+impl Arguments {
+    fn plan(&self, hash_seed: u64, secret: &[u8; 32]) -> Result<Plan> {
+        ensure!(
+            self.transport != Transport::Rdma,
+            "--transport rdma: this build has no RDMA transport; use tcp or auto"
+        );
+        let count = self.nodes.unwrap_or(self.code.columns() as u16);
+        let (workers, most) = (count * self.threads, END_OF_PORTS - PEER_PORTS);
+        ensure!(workers <= most, "--nodes × -t is {workers}, but there are {most} ports for peers");
+        let is_pinned = options::can_pin(workers.into());
+        let nodes: Vec<_> = (0..count).map(|at| self.node(at, is_pinned, secret)).collect();
+        let seats = nodes.iter().map(|node| Seat { name: node.name.clone(), zone: None });
+        let (spec, layout) = Spec::define(self.settings(hash_seed), seats.collect())?;
+        let records = Records::new(spec, layout);
+        Ok(Plan { records, nodes, restarts: !self.no_restart, verbosity: self.common.verbose })
+    }
+
+    fn settings(&self, hash_seed: u64) -> Settings {
+        let millis = |time: Duration| u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
+        let give_up_after =
+            self.give_up_after.unwrap_or(GIVE_UP_AFTER.max(self.lease.saturating_mul(4)));
+        Settings {
+            name: "local".to_owned(),
+            code: self.code,
+            workers: self.threads,
+            groups: self.groups,
+            memory_bytes: self.memory_limit,
+            max_value_bytes: self.common.max_item_size,
+            evict: true,
+            hash_seed,
+            lease_ms: millis(self.lease),
+            give_up_after_ms: millis(give_up_after),
+            replace_after_ms: millis(give_up_after),
+        }
+    }
+
+    fn node(&self, at: u16, is_pinned: bool, secret: &[u8]) -> Config {
+        let first_worker = at * self.threads;
+        let peer_address = |worker| {
+            SocketAddr::from((Ipv4Addr::LOCALHOST, self.port + PEER_PORTS + first_worker + worker))
+        };
+        Config {
+            name: format!("node-{at}"),
+            client_addresses: vec![(self.listen, self.port + at).into()],
+            admin_address: Some((self.listen, self.port + ADMIN_PORTS + at).into()),
+            peer_addresses: (0..self.threads).map(peer_address).collect(),
+            workers: self.threads,
+            first_cpu: is_pinned.then_some(first_worker.into()),
+            max_connections: self.common.conn_limit as usize,
+            secret: secret.to_vec(),
+        }
+    }
+
+    /// The `ready` line, the addresses, and a failure to try.
+    fn welcome(&self, nodes: &[Config], pids: &[u32]) -> String {
+        let (code, spare) = (self.code, self.code.parity_columns());
+        let mut text = format!(
+            "ready: {} nodes, {code}, {} MiB each; failures tolerated: {spare}\n\n",
+            nodes.len(),
+            self.memory_limit >> 20,
+        );
+        for (node, pid) in nodes.iter().zip(pids) {
+            let admin = node.admin_address.map(|address| format!("http://{address}/status"));
+            let (name, clients) = (&node.name, node.client_addresses[0]);
+            text += &format!("  {name:<7}  {clients}  {}  pid {pid}\n", admin.unwrap_or_default());
+        }
+        if spare > 0 {
+            let victims: Vec<_> = pids[..spare].iter().map(u32::to_string).collect();
+            let (host, first, last) = (self.listen, self.port, self.port + nodes.len() as u16 - 1);
+            text += &format!(
+                "\nAny node serves any key. To try a failure, in another terminal:\n\n  \
+                 printf 'set greeting 0 0 5\\r\\nhello\\r\\nquit\\r\\n' | nc {host} {first}\n  \
+                 kill -9 {}\n  \
+                 printf 'get greeting\\r\\nquit\\r\\n' | nc {host} {last}\n",
+                victims.join(" "),
+            );
+        }
+        text + "\nCtrl-C stops the cluster.\n"
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use clap::Parser;
+
+    use super::*;
+
+    fn plan(flags: &str) -> Result<Plan> {
+        #[derive(Parser)]
+        struct Line {
+            #[command(flatten)]
+            arguments: Arguments,
+        }
+        Line::try_parse_from(format!("local {flags}").split(' '))?.arguments.plan(1, &[0; 32])
+    }
+
+    #[test]
+    fn the_largest_cluster_fills_its_block_of_ports_and_peers_stay_on_loopback() {
+        let nodes = plan("--nodes 100 -t 2 -p 65136 -l 0.0.0.0").unwrap().nodes;
+        let peers = || nodes.iter().flat_map(|node| &node.peer_addresses);
+        let others = nodes.iter().flat_map(|n| n.client_addresses.iter().chain(&n.admin_address));
+        let ports: BTreeSet<_> = peers().chain(others).map(SocketAddr::port).collect();
+        assert_eq!(ports, (65136..=65535).collect());
+        assert!(peers().all(|address| address.ip().is_loopback()));
+        for flags in ["--nodes 101", "--nodes 67 -t 3", "-p 65137"] {
+            assert!(plan(flags).is_err(), "{flags}");
+        }
+    }
+
+    #[test]
+    fn only_the_default_give_up_time_grows_with_the_lease() {
+        let give_up_ms = |flags| plan(flags).ok().map(|plan| plan.records.spec.give_up_after_ms);
+        assert_eq!(give_up_ms("--lease 1s"), Some(30_000));
+        assert_eq!(give_up_ms("--lease 10s"), Some(40_000));
+        assert_eq!(give_up_ms("--lease 10s --give-up-after 30s"), None);
+    }
+}

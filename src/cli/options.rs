@@ -1,0 +1,99 @@
+//! What `serve` and `local` have in common on the command line.
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+
+use anyhow::{Context, Result};
+use clap::{ArgAction, Args, value_parser};
+
+use crate::sys;
+
+/// The most workers in a node. Their rings grow with the square of it.
+pub const MAX_WORKERS: i64 = 256;
+
+/// The memcached flags whose defaults are the same in both.
+#[derive(Args)]
+pub struct Common {
+    /// Most client connections to a node at once
+    #[arg(short = 'c', long, value_name = "N", default_value_t = 1024)]
+    #[arg(value_parser = value_parser!(u32).range(1..))]
+    pub conn_limit: u32,
+    /// Largest value, in bytes or with a suffix k or m
+    #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m", value_parser = item_bytes)]
+    pub max_item_size: u32,
+    /// Log more; twice for everything
+    #[arg(short, long, action = ArgAction::Count)]
+    pub verbose: u8,
+}
+
+/// Parses `-m`, which counts MiB, into bytes.
+pub fn memory_bytes(text: &str) -> Result<u64, &'static str> {
+    scaled(text, 1 << 20).filter(|&bytes| bytes >= 1 << 20).ok_or("expected MiB, at least 1")
+}
+
+fn item_bytes(text: &str) -> Result<u32, &'static str> {
+    let bytes = scaled(text, 1).and_then(|bytes| u32::try_from(bytes).ok());
+    bytes.filter(|&bytes| bytes >= 1 << 10).ok_or("expected a size such as 512k or 2m, at least 1k")
+}
+
+fn scaled(text: &str, plain_unit_bytes: u64) -> Option<u64> {
+    let (digits, suffix) = text.split_at(text.trim_end_matches(char::is_alphabetic).len());
+    let unit_bytes = match suffix {
+        "" => plain_unit_bytes,
+        "k" | "K" => 1 << 10,
+        "m" | "M" => 1 << 20,
+        "g" | "G" => 1 << 30,
+        _ => return None,
+    };
+    digits.parse::<u64>().ok()?.checked_mul(unit_bytes)
+}
+
+/// The addresses of `HOST` or `HOST:PORT`, where a host is a name or an IP address.
+pub fn resolve(text: &str, default_port: u16) -> Result<Vec<SocketAddr>> {
+    let addresses = match text.trim_matches(['[', ']']).parse::<IpAddr>() {
+        Ok(ip) => return Ok(vec![(ip, default_port).into()]),
+        Err(_) if text.contains(':') => text.to_socket_addrs(),
+        Err(_) => (text, default_port).to_socket_addrs(),
+    };
+    Ok(addresses.with_context(|| format!("cannot resolve {text:?}"))?.collect())
+}
+
+/// Whether so many workers can have a CPU each. Pinned to shared ones, they would wait for each
+/// other while another CPU idles.
+pub fn can_pin(workers: usize) -> bool {
+    workers <= sys::process::allowed_cpus().len()
+}
+
+pub fn random<const N: usize>() -> Result<[u8; N]> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).context("cannot get random bytes")?;
+    Ok(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_take_memcacheds_units() {
+        assert_eq!(["64", "64m", "2G"].map(memory_bytes), [64 << 20, 64 << 20, 2 << 30].map(Ok));
+        assert_eq!(["2048", "512k", "2M"].map(item_bytes), [2048, 512 << 10, 2 << 20].map(Ok));
+        for bad in ["", "0", "m", "-1", "1.5m", "64mb", "1é", "99999999999999999g"] {
+            assert!(memory_bytes(bad).is_err() && item_bytes(bad).is_err(), "{bad}");
+        }
+        assert!(item_bytes("1023").is_err() && item_bytes("4g").is_err());
+    }
+
+    #[test]
+    fn an_address_may_bring_its_own_port() {
+        for (text, expected) in [
+            ("127.0.0.2", "127.0.0.2:7"),
+            ("127.0.0.2:9", "127.0.0.2:9"),
+            ("::1", "[::1]:7"),
+            ("[::1]", "[::1]:7"),
+            ("[::1]:9", "[::1]:9"),
+        ] {
+            assert_eq!(resolve(text, 7).unwrap(), [expected.parse().unwrap()]);
+        }
+        assert!(resolve("127.0.0.1:port", 7).is_err());
+    }
+}

@@ -1,0 +1,110 @@
+//! The control thread: it stands between the coordinator and the workers.
+
+use std::convert::Infallible;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use super::coordinator::{Coordinator, Reading};
+use super::signals::StopSignals;
+use super::worker::Workers;
+use super::{Config, Server, admin};
+use crate::cluster::{Node, NodeId, Registration, Report};
+
+/// How long a node that is told to stop waits for its shards to be taken from it.
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(3);
+/// Time for its releases and last replies to go out.
+const FLUSH_TIME: Duration = Duration::from_millis(100);
+
+/// Registers the node, starts its workers, and runs until a signal or a failure.
+pub async fn run(server: Server, mut coordinator: impl Coordinator) -> Result<()> {
+    let Server { config, clients, peers, admin } = server;
+    let mut signals = StopSignals::catch()?;
+    let (node, records) = tokio::select! {
+        registered = coordinator.register(registration(&config)) => registered?,
+        () = signals.next() => return Ok(()),
+    };
+    records.spec.check()?;
+    let is_protected = records.spec.is_protected();
+    let reading = watch::Sender::new(Reading { records, asked_us: None });
+    let workers = Workers::start(&config, node, &reading.borrow(), clients, peers)?;
+    let (report, leaving) = (watch::Sender::new(None), watch::Sender::new(false));
+    if let Some(listener) = admin {
+        let state = admin::State { node, reading: reading.subscribe(), report: report.subscribe() };
+        tokio_uring::spawn(admin::serve(listener, state));
+    }
+    let stop = async {
+        signals.next().await;
+        if is_protected {
+            leaving.send_replace(true);
+            leave(report.subscribe()).await;
+        }
+    };
+    let Err(error) = tokio::select! {
+        failed = coordinator.follow(report.subscribe(), &reading) => failed,
+        failed = brief_workers(reading.subscribe(), &workers) => failed,
+        failed = merge_reports(workers.reports(), leaving.subscribe(), &report) => failed,
+        failed = workers.failure() => failed,
+        () = stop => return Ok(()),
+    };
+    Err(error)
+}
+
+fn registration(config: &Config) -> Registration {
+    let nowhere = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
+    Registration {
+        node: Node { id: NodeId::of(&config.name), incarnation: 0 },
+        name: config.name.clone(),
+        zone: None,
+        spare: false,
+        client_address: config.client_addresses[0],
+        admin_address: config.admin_address.unwrap_or(nowhere),
+        peer_addresses: config.peer_addresses.clone(),
+    }
+}
+
+async fn brief_workers(
+    mut reading: watch::Receiver<Reading>,
+    workers: &Workers,
+) -> Result<Infallible> {
+    loop {
+        workers.brief(&reading.borrow_and_update());
+        reading.changed().await?;
+    }
+}
+
+/// Keeps `merged` the sum of the workers' reports, once each has made one.
+async fn merge_reports(
+    mut parts: watch::Receiver<Vec<Option<Report>>>,
+    mut leaving: watch::Receiver<bool>,
+    merged: &watch::Sender<Option<Report>>,
+) -> Result<Infallible> {
+    loop {
+        let start = Report { leaving: *leaving.borrow_and_update(), ..Report::default() };
+        let sum = parts.borrow_and_update().iter().try_fold(start, |mut sum, part| {
+            sum.merge(part.as_ref()?);
+            Some(sum)
+        });
+        if *merged.borrow() != sum {
+            merged.send_replace(sum);
+        }
+        tokio::select! {
+            changed = parts.changed() => changed?,
+            changed = leaving.changed() => changed?,
+        }
+    }
+}
+
+/// Waits until others have this node's columns, so that they need not wait out its leases.
+async fn leave(mut report: watch::Receiver<Option<Report>>) {
+    let has_no_shard = |report: &Option<Report>| {
+        report.iter().flat_map(|report| &report.groups).all(|group| !group.has_shard)
+    };
+    if timeout(LEAVE_TIMEOUT, report.wait_for(has_no_shard)).await.is_err() {
+        tracing::warn!("leaving with shards that the cluster could not spare or take over in time");
+    }
+    sleep(FLUSH_TIME).await;
+}

@@ -1,0 +1,36 @@
+//! All that a node asks of its coordinator.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::sync::watch;
+
+use crate::cluster::{Node, Records, Registration, Report, Spec};
+
+/// The latest that a node knows of the coordinator's records.
+pub struct Reading {
+    pub records: Records,
+    /// The records are no older than a linearizable read asked for at this monotonic time.
+    pub asked_us: Option<u64>,
+}
+
+/// Both directions are latest-value cells, so a slow side skips values and nothing queues.
+pub trait Coordinator {
+    /// Records this run of the node, whose incarnation in `registration` is ignored. Returns the
+    /// node with an incarnation higher than all before, and records that include it.
+    async fn register(&mut self, registration: Registration) -> Result<(Node, Records)>;
+
+    /// Publishes each `report`, keeps `reading` current, and confirms it at once and then every
+    /// [`confirm_interval`]. An error ends the node, so outlast whatever may pass.
+    async fn follow(
+        self,
+        report: watch::Receiver<Option<Report>>,
+        reading: &watch::Sender<Reading>,
+    ) -> Result<Infallible>;
+}
+
+/// Short enough that many confirmations can be late before a node's trust runs out.
+pub fn confirm_interval(spec: &Spec) -> Duration {
+    Duration::from_micros(spec.trust_us() / 16).min(Duration::from_secs(1))
+}

@@ -1,0 +1,161 @@
+//! The coordinator of a local cluster: the records in memory, and the controller.
+
+use std::cell::Cell;
+use std::convert::Infallible;
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::sync::watch;
+use tokio::task::{JoinSet, LocalSet};
+use tokio::time::timeout;
+
+use super::channel::Launch;
+use super::keeper::Keeper;
+use crate::cluster::{Controller, Member, Node, NodeId, Records, Registration, Report, View};
+use crate::server::Config;
+use crate::server::signals::StopSignals;
+use crate::sys::clock;
+
+/// The cluster to run.
+pub struct Plan {
+    pub records: Records,
+    pub nodes: Vec<Config>,
+    /// Whether a node that ends is started again.
+    pub restarts: bool,
+    pub verbosity: u8,
+}
+
+/// Runs the cluster until SIGINT or SIGTERM. Once it serves, `on_ready` gets the nodes' pids.
+///
+/// Call it on the main thread, since the nodes die with the thread that started them.
+pub fn run(plan: Plan, on_ready: impl FnOnce(&[u32])) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.context("cannot start the supervisor's runtime")?;
+    LocalSet::new().block_on(&runtime, supervise(plan, on_ready))
+}
+
+async fn supervise(plan: Plan, on_ready: impl FnOnce(&[u32])) -> Result<()> {
+    let mut signals = StopSignals::catch()?;
+    let cluster = Rc::new(Cluster::new(plan.records, plan.restarts));
+    let (mut keepers, mut pids) = (JoinSet::new(), Vec::new());
+    for config in plan.nodes {
+        let keeper = Keeper::start(Launch { config, verbosity: plan.verbosity })?;
+        pids.push(keeper.pid());
+        keepers.spawn_local(keeper.run(cluster.clone()));
+    }
+    let result = tokio::select! {
+        () = signals.next() => Ok(()),
+        Err(error) = first_failure(&mut keepers) => Err(error),
+        Err(error) = cluster.control() => Err(error),
+        Err(error) = cluster.announce(|| on_ready(&pids)) => Err(error),
+    };
+    cluster.is_stopping.send_replace(true);
+    keepers.join_all().await;
+    result
+}
+
+async fn first_failure(keepers: &mut JoinSet<Result<()>>) -> Result<()> {
+    while let Some(ended) = keepers.join_next().await {
+        ended??;
+    }
+    Ok(())
+}
+
+/// What the supervisor's tasks share.
+pub struct Cluster {
+    pub restarts: bool,
+    records: watch::Sender<Records>,
+    last_incarnation: Cell<u64>,
+    is_ready: Cell<bool>,
+    is_stopping: watch::Sender<bool>,
+}
+
+impl Cluster {
+    fn new(records: Records, restarts: bool) -> Cluster {
+        Cluster {
+            restarts,
+            records: watch::Sender::new(records),
+            last_incarnation: Cell::new(0),
+            is_ready: Cell::new(false),
+            is_stopping: watch::Sender::new(false),
+        }
+    }
+
+    pub fn records(&self) -> watch::Receiver<Records> {
+        self.records.subscribe()
+    }
+
+    /// Whether it has ever served.
+    pub fn is_ready(&self) -> bool {
+        self.is_ready.get()
+    }
+
+    pub async fn stopping(&self) {
+        let _ = self.is_stopping.subscribe().wait_for(|&is_stopping| is_stopping).await;
+    }
+
+    pub fn register(&self, mut registration: Registration) -> Node {
+        self.last_incarnation.update(|last| last + 1);
+        registration.node.incarnation = self.last_incarnation.get();
+        let node = registration.node;
+        let member = Member { registration, report: None, exited: false };
+        self.records.send_modify(|records| drop(records.members.insert(node.id, member)));
+        node
+    }
+
+    pub fn set_report(&self, node: Node, report: Option<&Report>) {
+        self.change_member(node.id, |member| member.report = report.cloned());
+    }
+
+    pub fn mark_exited(&self, node: NodeId) {
+        self.change_member(node, |member| (member.exited, member.report) = (true, None));
+    }
+
+    fn change_member(&self, node: NodeId, change: impl FnOnce(&mut Member)) {
+        self.records.send_if_modified(|records| {
+            let Some(member) = records.members.get_mut(&node) else { return false };
+            let before = member.clone();
+            change(member);
+            *member != before
+        });
+    }
+
+    /// Runs the controller on every change and every heartbeat.
+    async fn control(&self) -> Result<Infallible> {
+        let (mut controller, mut records) = (Controller::default(), self.records());
+        let heartbeat = Duration::from_micros(records.borrow().spec.heartbeat_us());
+        loop {
+            let decisions = controller.decide(&records.borrow_and_update(), clock::mono_us());
+            for decision in decisions {
+                tracing::debug!("decided {decision:?}");
+                self.records.send_modify(|records| records.apply(decision));
+            }
+            timeout(heartbeat, records.changed()).await.unwrap_or(Ok(()))?;
+        }
+    }
+
+    /// Says when the cluster first serves, and from then on how much more it can take.
+    async fn announce(&self, on_ready: impl FnOnce()) -> Result<Infallible> {
+        let mut records = self.records();
+        let is_ready = |records: &Records| {
+            let reporting = records.members.values().filter(|member| member.report.is_some());
+            reporting.count() == records.layout.seats.len() && records.is_serving()
+        };
+        let mut last = protection(&*records.wait_for(is_ready).await?);
+        self.is_ready.set(true);
+        on_ready();
+        loop {
+            last = protection(&*records.wait_for(|records| protection(records) != last).await?);
+            let (tolerates, is_rebuilding) = last;
+            let activity = if is_rebuilding { "rebuilding" } else { "settled" };
+            tracing::info!("{activity}; further failures tolerated: {tolerates}");
+        }
+    }
+}
+
+/// How many more failures the weakest group survives, and whether any is rebuilding.
+fn protection(records: &Records) -> (usize, bool) {
+    let views = || records.views.values();
+    (views().map(View::tolerates).min().unwrap_or(0), views().any(|view| view.rebuilding() > 0))
+}

@@ -1,0 +1,36 @@
+//! The part of the coordinator's records that workers act on.
+
+use std::collections::BTreeMap;
+
+use crate::cluster::{GroupId, Registration, View};
+use crate::node::Notice;
+use crate::server::coordinator::Reading;
+
+/// One value, so that no worker sees a confirmation before the views that it confirms.
+#[derive(Default, PartialEq, Eq)]
+pub struct Briefing {
+    roster: Vec<Registration>,
+    views: BTreeMap<GroupId, View>,
+    asked_us: Option<u64>,
+}
+
+impl Briefing {
+    pub fn of(reading: &Reading) -> Briefing {
+        let running = reading.records.members.values().filter(|member| !member.exited);
+        Briefing {
+            roster: running.map(|member| member.registration.clone()).collect(),
+            views: reading.records.views.clone(),
+            asked_us: reading.asked_us,
+        }
+    }
+
+    /// What to tell a worker that last had `earlier`, in order.
+    pub fn news(&self, earlier: &Briefing) -> impl Iterator<Item = Notice> {
+        let roster = (self.roster != earlier.roster).then(|| Notice::Roster(self.roster.clone()));
+        let views = self.views.values().filter(|view| earlier.views.get(&view.group) != Some(view));
+        let confirmed = self.asked_us.filter(|_| self.asked_us != earlier.asked_us);
+        (roster.into_iter())
+            .chain(views.cloned().map(Notice::View))
+            .chain(confirmed.map(|asked_us| Notice::Confirmed { asked_us }))
+    }
+}

@@ -1,0 +1,147 @@
+//! The worker threads, and how the control thread reaches them.
+
+mod briefing;
+mod dealer;
+mod driver;
+mod host;
+mod streams;
+
+use std::convert::Infallible;
+use std::net::TcpListener;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::{io, mem, thread};
+
+use anyhow::{Context, Result, anyhow};
+use tokio::sync::watch;
+
+use super::Config;
+use super::coordinator::Reading;
+use crate::cluster::{Node, Report, Spec};
+use crate::node::{Setup, Worker};
+use crate::sys::{self, Doorbell, Traffic, pipe};
+use briefing::Briefing;
+use driver::{Neighbour, Wiring};
+use host::Machine;
+
+/// The size of all the rings into one worker, within the bounds of a single ring.
+const INBOUND_BYTES: usize = 2 << 20;
+const MIN_RING_BYTES: usize = 16 << 10;
+const MAX_RING_BYTES: usize = 256 << 10;
+
+/// The control thread's handle on the workers. They run until the process ends.
+pub struct Workers {
+    doorbells: Vec<Arc<Doorbell>>,
+    briefing: watch::Sender<Arc<Briefing>>,
+    reports: watch::Sender<Vec<Option<Report>>>,
+    failure: watch::Sender<Option<String>>,
+}
+
+impl Workers {
+    /// Starts the threads. The first accepts the `clients` of all; `peers` has a listener for
+    /// each, or none.
+    pub fn start(
+        config: &Config,
+        node: Node,
+        reading: &Reading,
+        mut clients: Vec<TcpListener>,
+        peers: Vec<TcpListener>,
+    ) -> Result<Workers> {
+        let doorbells = (0..config.workers).map(|_| Doorbell::new().map(Arc::new));
+        let workers = Workers {
+            doorbells: doorbells.collect::<io::Result<_>>().context("cannot make an eventfd")?,
+            briefing: watch::Sender::new(Arc::new(Briefing::of(reading))),
+            reports: watch::Sender::new(vec![None; config.workers.into()]),
+            failure: watch::Sender::new(None),
+        };
+        let spec = &reading.records.spec;
+        let machine = Machine::new(config, spec);
+        let dealers = dealer::new(&workers.doorbells, config.max_connections);
+        let mut peers = peers.into_iter();
+        for ((core, neighbours), dealer) in (0u16..).zip(mesh(&workers.doorbells)).zip(dealers) {
+            let clients = mem::take(&mut clients).into_iter().map(|port| (port, Traffic::Client));
+            let wiring = Wiring {
+                core,
+                doorbell: workers.doorbells[usize::from(core)].clone(),
+                listeners: clients.chain(peers.next().map(|port| (port, Traffic::Peer))).collect(),
+                dealer,
+                neighbours,
+                briefing: workers.briefing.subscribe(),
+                reports: workers.reports.clone(),
+            };
+            workers.spawn(config.clone(), node, spec.clone(), machine.clone(), wiring)?;
+        }
+        Ok(workers)
+    }
+
+    /// Passes on whatever in `reading` concerns the workers and is new to them.
+    pub fn brief(&self, reading: &Reading) {
+        let briefing = Briefing::of(reading);
+        if **self.briefing.borrow() != briefing {
+            self.briefing.send_replace(Arc::new(briefing));
+            self.doorbells.iter().for_each(|doorbell| doorbell.ring());
+        }
+    }
+
+    /// Each worker's latest report.
+    pub fn reports(&self) -> watch::Receiver<Vec<Option<Report>>> {
+        self.reports.subscribe()
+    }
+
+    /// Waits for a worker to stop.
+    pub async fn failure(&self) -> Result<Infallible> {
+        let cause = self.failure.subscribe().wait_for(Option::is_some).await?.clone();
+        Err(anyhow!(cause.unwrap_or_default()))
+    }
+
+    fn spawn(
+        &self,
+        config: Config,
+        node: Node,
+        spec: Spec,
+        machine: Machine,
+        wiring: Wiring,
+    ) -> Result<()> {
+        let (core, failure) = (wiring.core, self.failure.clone());
+        let mut entropy = [0; 32];
+        getrandom::fill(&mut entropy).context("cannot get random bytes")?;
+        let work = move || {
+            // Before anything is allocated, so that first touches put it on this CPU's NUMA node.
+            if let Some(first_cpu) = config.first_cpu {
+                pin(first_cpu + usize::from(core));
+            }
+            let Config { name, workers: cores, secret, max_connections, .. } = config;
+            let host = Rc::new(machine);
+            let setup =
+                Setup { node, name, spec, core, cores, secret, entropy, max_connections, host };
+            let Err(error) = driver::run(Worker::new(setup, sys::clock::now()), wiring);
+            failure.send_replace(Some(format!("worker {core}: {error}")));
+        };
+        let thread = thread::Builder::new().name(format!("worker-{core}")).spawn(work);
+        thread.map(drop).context("cannot start a worker thread")
+    }
+}
+
+fn pin(place: usize) {
+    match sys::process::allowed_cpus().get(place) {
+        Some(&cpu) if sys::process::pin_thread(cpu) => tracing::debug!("worker on CPU {cpu}"),
+        _ => tracing::warn!("cannot pin a worker to a CPU; it runs unpinned"),
+    }
+}
+
+/// Joins every two workers by a pipe each way.
+fn mesh(doorbells: &[Arc<Doorbell>]) -> Vec<Vec<Neighbour>> {
+    let len_bytes = (INBOUND_BYTES / doorbells.len()).clamp(MIN_RING_BYTES, MAX_RING_BYTES);
+    let pipe = |from: usize, to: usize| {
+        pipe::new(len_bytes, doorbells[from].clone(), doorbells[to].clone())
+    };
+    let mut mesh: Vec<Vec<_>> = doorbells.iter().map(|_| Vec::new()).collect();
+    for a in 0..doorbells.len() {
+        for b in 0..a {
+            let ((to_b, from_a), (to_a, from_b)) = (pipe(a, b), pipe(b, a));
+            mesh[a].push(Neighbour { core: b as u16, writer: to_b, reader: from_b });
+            mesh[b].push(Neighbour { core: a as u16, writer: to_a, reader: from_a });
+        }
+    }
+    mesh
+}
