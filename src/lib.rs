@@ -22,3 +22,6 @@ mod bench;
 
 #[doc(hidden)]
 pub mod cli;
+
+#[cfg(test)]
+mod sim;

@@ -122,6 +122,7 @@ impl Links {
         let replaced = link.detach();
         link.attach(stream);
         self.dropped_streams.extend(replaced);
+        self.note_heard(node);
         true
     }
 
@@ -166,7 +167,7 @@ impl Links {
             }
             peer.is_suspected = is_silent;
             // After a partition a fresh socket gets through long before TCP's back-off would.
-            if self.now_us - peer.heard_us > 2 * spec.lease_us() && self.now_us >= peer.dial_at_us {
+            if self.now_us - peer.heard_us > 2 * spec.lease_us() {
                 self.dropped_streams.extend(peer.link.as_mut().and_then(Link::detach));
             }
         }

@@ -1,0 +1,114 @@
+//! The checks at the end of every run: healing, then the history, then parity and indexes.
+
+use super::history::{Promise, Request, Verb};
+use super::world::{LEASE_US, World};
+use crate::cluster::{State, View};
+use crate::store::Column;
+
+impl World {
+    /// Whether every shard is settled on its home, and every node knows it and suspects no one.
+    pub fn is_healed(&self) -> bool {
+        let records = &self.coordinator.records;
+        let is_home = |view: &View| {
+            let homes = records.layout.homes(view.group);
+            view.roles.len() == homes.len()
+                && view.roles.iter().all(|role| {
+                    role.state == State::Settled
+                        && homes[usize::from(role.column)] == role.node.id
+                        && records
+                            .group_report(role.node, view.group)
+                            .is_some_and(|r| r.epoch == view.epoch)
+                })
+        };
+        let is_calm = |process: &super::process::Process| {
+            let filed = records.member(process.node).and_then(|member| member.report.as_ref());
+            filed.is_some_and(|filed| {
+                filed.suspects.is_empty() && Some(filed) == process.report().as_ref()
+            })
+        };
+        records.is_serving()
+            && records.views.values().all(is_home)
+            && self.machines.iter().all(|process| process.as_ref().is_some_and(is_calm))
+    }
+
+    pub fn run_until_answered(&mut self) {
+        self.run_until("all requests are answered", |world| {
+            world.clients.iter().all(|c| c.is_idle())
+        });
+    }
+
+    /// Restarts the dead, waits for healing, and checks everything. Panics if any check fails.
+    pub fn audit(&mut self, promise: Promise) {
+        for machine in 0..self.machines.len() {
+            if self.machines[machine].is_none() {
+                self.start(machine);
+            }
+        }
+        self.run_until_answered();
+        // A fault that has just ended may not have been noticed yet.
+        self.run_for(2 * LEASE_US);
+        self.run_until("the cluster heals", |world| world.is_healed());
+        let keys = self.history.operations.iter().map(|op| op.request.key + 1).max().unwrap_or(0);
+        let client = self.connect(0);
+        (0..keys).for_each(|key| _ = self.send(client, Request { key, verb: Verb::Get }));
+        self.run_until_answered();
+        if let Err(cause) = self.history.check(promise) {
+            panic!("{cause}");
+        }
+        let counters = self.counters();
+        assert_eq!(counters.crc_failures, 0, "a rebuilt value failed its checksum");
+        assert_eq!(counters.peer_errors, 0, "a node broke the peer protocol");
+
+        // With no items left to expire, the logs drain within a heartbeat or two.
+        let mut verdict = Ok(());
+        for _ in 0..20 {
+            self.run_for(LEASE_US / 2);
+            verdict =
+                (0..self.spec().groups).try_for_each(|group| self.compare_shards(self.view(group)));
+            if verdict.is_ok() {
+                break;
+            }
+        }
+        verdict.unwrap();
+    }
+
+    fn compare_shards(&self, view: &View) -> Result<(), String> {
+        let mut roles = view.roles.clone();
+        roles.sort_by_key(|role| role.column);
+        let inspect = |node| {
+            let process = self.machines.iter().flatten().find(|process| process.node == node)?;
+            Some(process.workers.iter().find_map(|worker| worker.shard(view.group))?.inspect())
+        };
+        let shards: Vec<_> =
+            roles.iter().map(|role| inspect(role.node).expect("a healed shard")).collect();
+        let (code, group) = (self.spec().code, view.group);
+        let (data, parities) = shards.split_at(code.data_columns());
+        let mut expected = vec![vec![0; self.spec().arena_bytes()]; parities.len()];
+        let arenas: Vec<&[u8]> = data.iter().map(|shard| &shard.0[..]).collect();
+        code.encode(&arenas, &mut expected.iter_mut().map(|p| &mut p[..]).collect::<Vec<_>>())
+            .unwrap();
+        for (at, ((arena, indexes), expected)) in parities.iter().zip(expected).enumerate() {
+            if *arena != expected {
+                return Err(format!("group {group}: parity {at} does not match the data"));
+            }
+            if (0..data.len())
+                .any(|column| listing(indexes[column]) != listing(data[column].1[column]))
+            {
+                return Err(format!(
+                    "group {group}: an index of parity {at} differs from its owner's"
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn listing(column: Option<&Column>) -> Vec<String> {
+    let column = column.expect("the shard follows this column");
+    let (mut lines, mut cursor) = (vec![format!("{:?}", column.summary())], Some(0));
+    while let Some(at) = cursor {
+        cursor = column.scan(at, |item| lines.push(format!("{item:?}")));
+    }
+    lines.sort();
+    lines
+}

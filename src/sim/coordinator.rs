@@ -1,0 +1,62 @@
+//! The coordinator, the controller, and each node's unreliable line to them.
+
+use std::collections::BTreeSet;
+
+use super::network::Machine;
+use super::process::Process;
+use crate::cluster::{Controller, Member, Node, NodeId, Records};
+use crate::node::Notice;
+
+pub struct Coordinator {
+    pub records: Records,
+    pub controller: Controller,
+    /// Machines that cannot reach it.
+    pub cut_off: BTreeSet<Machine>,
+    /// Whether a controller is elected.
+    pub has_controller: bool,
+    incarnations: u64,
+}
+
+impl Coordinator {
+    pub fn new(records: Records) -> Coordinator {
+        let (controller, cut_off) = Default::default();
+        Coordinator { records, controller, cut_off, has_controller: true, incarnations: 0 }
+    }
+
+    pub fn next_run(&mut self, name: &str) -> Node {
+        self.incarnations += 1;
+        Node { id: NodeId::of(name), incarnation: self.incarnations }
+    }
+
+    pub fn register(&mut self, process: &Process) {
+        let member = Member { registration: process.registration(), report: None, exited: false };
+        self.records.members.insert(process.node.id, member);
+    }
+
+    pub fn member(&mut self, node: Node) -> Option<&mut Member> {
+        self.records.members.get_mut(&node.id).filter(|member| member.registration.node == node)
+    }
+
+    pub fn control(&mut self, now_us: u64) {
+        if self.has_controller {
+            for decision in self.controller.decide(&self.records, now_us) {
+                self.records.apply(decision);
+            }
+        }
+    }
+
+    /// Takes a node's report, and answers with a linearizable reading.
+    pub fn exchange(&mut self, process: &Process, now_us: u64) -> Vec<Notice> {
+        if self.cut_off.contains(&process.machine) {
+            return Vec::new();
+        }
+        if let Some(member) = self.member(process.node) {
+            member.report = process.report();
+        }
+        let running = self.records.members.values().filter(|member| !member.exited);
+        let roster = Notice::Roster(running.map(|member| member.registration.clone()).collect());
+        let views = self.records.views.values().cloned().map(Notice::View);
+        let confirmed = Notice::Confirmed { asked_us: process.mono_us(now_us) };
+        [roster].into_iter().chain(views).chain([confirmed]).collect()
+    }
+}

@@ -1,0 +1,13 @@
+//! The deterministic simulator. It drives the server's own workers and controller over simulated
+//! sockets and clocks, so one seed replays a whole cluster with its faults.
+
+mod audit;
+mod client;
+mod coordinator;
+mod faults;
+mod history;
+mod network;
+mod process;
+mod tests;
+mod workload;
+mod world;

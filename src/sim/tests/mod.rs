@@ -1,0 +1,14 @@
+//! Random runs, and scripts for the races that chance rarely finds.
+
+mod random;
+mod scripted;
+
+use std::panic::{self, AssertUnwindSafe};
+
+use crate::group::rule::Rule;
+
+/// Why `test` fails with `rule` switched off, if it does.
+fn failure_without(rule: Rule, test: impl FnOnce()) -> Option<String> {
+    let panic = rule.without(|| panic::catch_unwind(AssertUnwindSafe(test))).err()?;
+    panic.downcast::<String>().map(|cause| *cause).ok()
+}

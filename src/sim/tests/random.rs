@@ -1,0 +1,119 @@
+//! `XORCACHE_SEEDS=N` sets how many seeds run, and `XORCACHE_SEED=N` the first. With both, one
+//! failure is replayed, with the nodes' logs.
+
+use super::failure_without;
+use crate::group::rule::Rule;
+use crate::node::Counters;
+use crate::sim::faults::{Faults, Weather};
+use crate::sim::history::Promise;
+use crate::sim::workload::Workload;
+use crate::sim::world::{LEASE_US, Shape, World};
+
+const CODES: [&str; 7] =
+    ["rdp:4+2", "rdp:4+2", "rdp:2+2", "rdp:3+2", "rdp:6+2", "copies:3", "copies:4"];
+
+/// What a run did, to show that it did something.
+#[derive(Debug, PartialEq)]
+struct Run {
+    operations: usize,
+    faults: usize,
+    losses: u32,
+    counters: Counters,
+}
+
+fn run(seed: u64) -> Run {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let weather =
+        [Weather::Tolerable, Weather::Tolerable, Weather::Suspicious, Weather::Catastrophic];
+    let (weather, is_full) = (weather[rng.usize(..4)], rng.u8(..3) == 0);
+    let (lanes, groups) =
+        [(1, Some(1)), (1, Some(1)), (1, Some(3)), (2, Some(2)), (1, None)][rng.usize(..5)];
+    let shape = Shape {
+        code: CODES[rng.usize(..CODES.len())],
+        spares: rng.usize(..2),
+        lanes,
+        groups,
+        quota_bytes: if is_full { 32 << 10 } else { 384 << 10 },
+        give_up_after_us: LEASE_US * if weather == Weather::Suspicious { 1000 } else { 6 },
+        delay_us: [50, 300, 1000][rng.usize(..3)],
+    };
+    println!("seed {seed}: {weather:?}, {shape:?}");
+    let mut world = World::new(seed, &shape);
+    world.run_until("the cluster starts", |world| world.is_healed());
+    let keys = if is_full { (20 * world.spec().column_count()).min(120) } else { rng.usize(4..40) };
+    let (mut workload, mut faults) = (Workload::new(keys, 5), Faults::new(weather));
+    for _ in 0..400 {
+        workload.feed(&mut world);
+        faults.step(&mut world);
+        let pause_us = world.rng.u64(..LEASE_US / 8);
+        world.run_for(pause_us);
+    }
+    faults.end_before(u64::MAX, &mut world);
+    let losses =
+        |world: &World| world.coordinator.records.views.values().flat_map(|v| &v.losses).sum();
+    world.audit(match weather {
+        Weather::Catastrophic => Promise::NothingStale,
+        _ if is_full => Promise::Evicting,
+        _ => Promise::Everything,
+    });
+    let (operations, counters) = (world.history.operations.len(), world.counters());
+    Run { operations, faults: faults.count, losses: losses(&world), counters }
+}
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().expect(name))
+}
+
+#[test]
+fn random_faults_lose_nothing_and_show_nothing_stale() {
+    let (first, count) = (setting("XORCACHE_SEED", 0), setting("XORCACHE_SEEDS", 200));
+    let logger = tracing_subscriber::fmt().with_test_writer().without_time().finish();
+    let _logging = (count == 1).then(|| tracing::subscriber::set_default(logger));
+    let runs: Vec<Run> = (first..first + count).map(run).collect();
+    let total = |figure: fn(&Run) -> u64| runs.iter().map(figure).sum::<u64>();
+    let totals = [
+        ("operations", total(|run| run.operations as u64)),
+        ("faults", total(|run| run.faults as u64)),
+        ("columns given up", total(|run| run.losses.into())),
+        ("evictions", total(|run| run.counters.evictions)),
+        ("bytes rebuilt from", total(|run| run.counters.recovery_bytes_received)),
+    ];
+    println!("{count} seeds hold: {totals:?}");
+    assert!(count < 100 || totals.iter().all(|&(_, total)| total > 0));
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(run(7), run(7));
+}
+
+/// The simulator is only worth trusting if it notices a missing rule.
+fn is_needed(rule: Rule) {
+    let failure = (0..200).find_map(|seed| failure_without(rule, || _ = run(seed)));
+    assert!(failure.is_some(), "200 seeds pass without {rule:?}");
+}
+
+#[test]
+fn fails_without_the_freeze() {
+    is_needed(Rule::Freeze);
+}
+
+#[test]
+fn fails_without_the_cut() {
+    is_needed(Rule::Cut);
+}
+
+#[test]
+fn fails_without_the_minimum_xid() {
+    is_needed(Rule::MinimumXid);
+}
+
+#[test]
+fn fails_without_logged_results() {
+    is_needed(Rule::Once);
+}
+
+#[test]
+fn fails_without_held_answers() {
+    is_needed(Rule::HoldAnswer);
+}

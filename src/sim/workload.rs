@@ -1,0 +1,82 @@
+//! Random clients: a few connections, each with a short pipeline on keys that they share.
+
+use super::history::{Answer, Item, Request, Verb};
+use super::world::{MAX_VALUE_BYTES, World};
+
+pub struct Workload {
+    keys: usize,
+    /// The connections in use. One that closes is replaced.
+    clients: Vec<Option<usize>>,
+    versions: u32,
+}
+
+/// A value that no other write has.
+pub fn item(version: u32, len: usize) -> Item {
+    let mut value = vec![0; len];
+    fastrand::Rng::with_seed(version.into()).fill(&mut value);
+    Item { flags: version, value: value.into() }
+}
+
+impl Workload {
+    pub fn new(keys: usize, connections: usize) -> Workload {
+        Workload { keys, clients: vec![None; connections], versions: 0 }
+    }
+
+    /// Gives each idle connection a new batch.
+    pub fn feed(&mut self, world: &mut World) {
+        for at in 0..self.clients.len() {
+            self.clients[at].take_if(|client| world.clients[*client].is_closed);
+            let machine = world.rng.usize(..world.machines.len());
+            match self.clients[at] {
+                None if world.machines[machine].as_ref().is_some_and(|p| !p.is_paused) => {
+                    self.clients[at] = Some(world.connect(machine));
+                }
+                Some(client) if world.clients[client].is_idle() => {
+                    let mut key = world.rng.usize(..self.keys);
+                    for _ in 0..world.rng.usize(1..=4) {
+                        let request = Request { key, verb: self.verb(key, world) };
+                        world.send(client, request);
+                        if world.rng.bool() {
+                            key = world.rng.usize(..self.keys);
+                        }
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn verb(&mut self, key: usize, world: &mut World) -> Verb {
+        self.versions += 1;
+        let (rng, is_counter) = (&mut world.rng, key.is_multiple_of(4));
+        let most_len = [40, 600, 3000, MAX_VALUE_BYTES - 2000][rng.usize(..4)];
+        let new = if is_counter {
+            Item {
+                flags: self.versions,
+                value: format!("{}000000", 1_000_000 + self.versions).as_bytes().into(),
+            }
+        } else {
+            item(self.versions, rng.usize(..most_len))
+        };
+        match rng.u32(..1000) {
+            0 => Verb::Flush,
+            1..30 => Verb::GetAndTouch,
+            30..50 => Verb::Expire,
+            50..90 => Verb::Delete,
+            90..150 => Verb::Add(new),
+            150..250 => {
+                let recent = world.history.operations.iter().rev().take(200);
+                let seen =
+                    recent.filter(|op| op.request.key == key).find_map(|op| match &op.answer {
+                        Some(Answer::Hit(item, token)) => Some((item.clone(), *token)),
+                        _ => None,
+                    });
+                seen.map_or(Verb::Get, |(old, token)| Verb::Swap { old, token, new })
+            }
+            250..550 if is_counter => Verb::Increment,
+            250..330 => Verb::Append(self.versions.to_le_bytes().into()),
+            330..650 => Verb::Set(new),
+            _ => Verb::Get,
+        }
+    }
+}
