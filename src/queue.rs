@@ -3,6 +3,10 @@
 /// What an emptied queue keeps for reuse; see [`ByteQueue::relax`].
 const KEEP_BYTES: usize = 32 << 10;
 
+/// A buffer past this size goes as soon as it has drained. A node has dozens of queues, and large
+/// values pass through them all, but only through a few at a time.
+const LARGE_BYTES: usize = 512 << 10;
+
 /// Bytes are appended at the back and consumed from the front. The user sets the bound.
 #[derive(Debug, Default)]
 pub struct ByteQueue {
@@ -38,8 +42,10 @@ impl ByteQueue {
         assert!(len <= self.len());
         self.peak = self.peak.max(self.buffer.len());
         self.head += len;
-        // Moving the rest only once it is the smaller part costs under one copy per byte.
-        if self.len() <= self.head {
+        if self.buffer.capacity() > LARGE_BYTES && self.len() <= self.buffer.capacity() / 8 {
+            (self.buffer, self.head) = (self.bytes().to_vec(), 0);
+        } else if self.len() <= self.head {
+            // Moving the rest only once it is the smaller part costs under one copy per byte.
             self.buffer.drain(..self.head);
             self.head = 0;
         }
@@ -78,11 +84,19 @@ mod tests {
     #[test]
     fn gives_back_a_burst_after_one_quiet_interval() {
         let mut queue = ByteQueue::default();
-        queue.push(&vec![0; 1 << 20]);
+        queue.push(&vec![0; LARGE_BYTES]);
         queue.clear();
         queue.relax();
-        assert!(queue.buffer.capacity() >= 1 << 20);
+        assert_eq!(queue.buffer.capacity(), LARGE_BYTES);
         queue.relax();
         assert_eq!(queue.buffer.capacity(), KEEP_BYTES);
+    }
+
+    #[test]
+    fn gives_back_a_large_buffer_at_once() {
+        let mut queue = ByteQueue::default();
+        queue.push(&vec![7; 2 * LARGE_BYTES]);
+        queue.consume(2 * LARGE_BYTES - 2);
+        assert_eq!((queue.bytes(), queue.buffer.capacity()), (&[7, 7][..], 2));
     }
 }

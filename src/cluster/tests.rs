@@ -1,1 +1,155 @@
+//! Placement, and the controller's judgement. The simulator covers the rest.
 
+use super::*;
+
+const LEASE_US: u64 = 500_000;
+
+fn define(code: &str, zones: &[&str], groups: Option<u16>) -> Result<(Spec, Layout), SpecError> {
+    let seat = |(at, zone): (usize, &&str)| Seat {
+        name: format!("node-{at}"),
+        zone: (!zone.is_empty()).then(|| zone.to_string()),
+    };
+    let settings = Settings {
+        name: "test".into(),
+        code: code.parse().unwrap(),
+        workers: 2,
+        groups,
+        memory_bytes: 240 << 20,
+        max_value_bytes: 1 << 20,
+        evict: true,
+        hash_seed: 1,
+        lease_ms: LEASE_US / 1000,
+        give_up_after_ms: 30_000,
+        replace_after_ms: 5000,
+    };
+    Spec::define(settings, zones.iter().enumerate().map(seat).collect())
+}
+
+fn node(at: usize) -> Node {
+    Node { id: NodeId::of(&format!("node-{at}")), incarnation: at as u64 }
+}
+
+/// One group of `rdp:4+2` on nodes 0 to 5, and two spares.
+fn cluster() -> (Records, Controller) {
+    let (spec, layout) = define("rdp:4+2", &[""; 6], Some(1)).unwrap();
+    let (mut records, mut controller) = (Records::new(spec, layout), Controller::default());
+    for at in 0..8 {
+        let address = ([127, 0, 0, 1], 1).into();
+        let registration = Registration {
+            node: node(at),
+            name: format!("node-{at}"),
+            zone: None,
+            spare: at >= 6,
+            client_address: address,
+            admin_address: address,
+            peer_addresses: vec![address],
+        };
+        let member = Member { registration, report: Some(Report::default()), exited: false };
+        records.members.insert(node(at).id, member);
+    }
+    step(&mut records, &mut controller, 0);
+    (records, controller)
+}
+
+/// Lets the controller act, and lists the nodes that have shards after.
+fn step(records: &mut Records, controller: &mut Controller, now_us: u64) -> Vec<u64> {
+    controller.decide(records, now_us).into_iter().for_each(|decision| records.apply(decision));
+    assert!(records.views[&0].fits(records.spec.code));
+    records.views[&0].roles.iter().map(|role| role.node.incarnation).collect()
+}
+
+fn accuse(records: &mut Records, accusers: &[usize], suspects: &[usize]) {
+    for &accuser in accusers {
+        let report = records.members.get_mut(&node(accuser).id).unwrap().report.as_mut().unwrap();
+        report.suspects = suspects.iter().map(|&at| node(at)).collect();
+    }
+}
+
+#[test]
+fn the_slot_of_a_key_is_fixed() {
+    // The published XXH3-64 of no bytes is 0x2d06800538d394c2.
+    assert_eq!(slot_of(b""), 0x2d06 >> 2);
+}
+
+#[test]
+fn rotation_gives_every_node_k_data_and_m_parity_shards_per_lane() {
+    let (spec, layout) = define("rdp:4+2", &[""; 8], None).unwrap();
+    assert_eq!((spec.limits.quota_bytes, spec.limits.index_weight_percent), (20 << 20, 200));
+    for (lane, seat, column) in
+        (0..2).flat_map(|l| (0..8).flat_map(move |s| (0..6).map(move |c| (l, s, c))))
+    {
+        let groups = layout.groups.iter().skip(lane).step_by(2);
+        assert_eq!(groups.filter(|seats| seats[column] == seat).count(), 1);
+    }
+}
+
+#[test]
+fn a_dedicated_parity_node_pays_for_k_indexes() {
+    let (spec, _) = define("rdp:4+2", &[""; 6], Some(1)).unwrap();
+    assert_eq!((spec.limits.quota_bytes, spec.limits.index_weight_percent), (240 << 20, 400));
+}
+
+#[test]
+fn no_zone_gets_more_than_m_shards_of_a_group() {
+    let (spec, layout) =
+        define("rdp:4+2", &["a", "a", "a", "b", "b", "b", "c", "c", "c"], None).unwrap();
+    assert!(layout.respects_zones(spec.code) && layout.fits(spec.code, spec.groups));
+    assert_eq!(spec.limits.quota_bytes, 20 << 20, "the zones unbalanced the layout");
+    let refusal = define("rdp:4+2", &["a", "a", "a", "b", "b", "b"], None).unwrap_err();
+    assert_eq!(refusal, SpecError::TooFewZones { code: spec.code, room: 4 });
+}
+
+#[test]
+fn the_row_parity_takes_over_first() {
+    let (mut records, mut controller) = cluster();
+    accuse(&mut records, &[0, 2, 4, 5, 6, 7], &[1, 3]);
+    assert_eq!(step(&mut records, &mut controller, 1), [0, 2, 4, 5]);
+    assert_eq!(
+        [1, 3].map(|column| records.views[&0].owner(column)),
+        [4, 5].map(|at| Some(node(at)))
+    );
+}
+
+#[test]
+fn the_first_to_report_is_not_blamed_for_it() {
+    let (mut records, mut controller) = cluster();
+    accuse(&mut records, &[0], &[1, 2]);
+    assert_eq!(step(&mut records, &mut controller, 1), [0, 1, 2, 3, 4, 5]);
+    assert_eq!(step(&mut records, &mut controller, 1 + LEASE_US), [0, 3, 4, 5]);
+}
+
+#[test]
+fn an_isolated_node_cannot_take_the_others_down() {
+    let (mut records, mut controller) = cluster();
+    accuse(&mut records, &[2], &[0, 1, 3, 4, 5, 6, 7]);
+    accuse(&mut records, &[0, 1, 3, 4, 5, 6, 7], &[2]);
+    assert_eq!(step(&mut records, &mut controller, 1), [0, 1, 3, 4, 5]);
+}
+
+#[test]
+fn losing_touch_with_the_coordinator_costs_no_shard() {
+    let (mut records, mut controller) = cluster();
+    records.members.values_mut().for_each(|member| member.report = None);
+    assert_eq!(controller.decide(&records, 1 << 40), []);
+}
+
+#[test]
+fn more_than_m_suspects_are_waited_for() {
+    let (mut records, mut controller) = cluster();
+    accuse(&mut records, &[3, 4, 5, 6, 7], &[0, 1, 2]);
+    for now_us in [0, 29_999_999] {
+        assert_eq!(step(&mut records, &mut controller, now_us), [0, 1, 2, 3, 4, 5]);
+    }
+    assert_eq!(step(&mut records, &mut controller, 30_000_000), [3]);
+    assert_eq!(records.views[&0].losses, [1, 1, 1, 0]);
+}
+
+#[test]
+fn a_spare_takes_a_seat_only_after_the_wait() {
+    let (mut records, mut controller) = cluster();
+    accuse(&mut records, &[0, 1, 2, 3, 4, 6, 7], &[5]);
+    for now_us in [0, 4_999_999, 5_000_000] {
+        assert_eq!(step(&mut records, &mut controller, now_us), [0, 1, 2, 3, 4]);
+    }
+    assert!(step(&mut records, &mut controller, 5_000_001)[5] >= 6);
+}

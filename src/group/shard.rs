@@ -294,6 +294,12 @@ impl Shard {
         }
     }
 
+    /// When the last grant that it gave for `column` runs out.
+    #[cfg(test)]
+    pub fn granted_until_us(&self, column: usize) -> u64 {
+        self.replicas[column].as_ref().map_or(0, Replica::granted_until_us)
+    }
+
     /// The arena's bytes and the index of each column that it follows, for checking parity.
     #[cfg(test)]
     pub fn inspect(&self) -> (Vec<u8>, Vec<Option<&crate::store::Column>>) {

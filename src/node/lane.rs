@@ -125,11 +125,7 @@ impl Lane {
         let mut cx = self.shared.context(view, &mut self.links);
         let role = view.role(cx.me);
         if let Some(shard) = group.shard.take_if(|shard| !role.is_some_and(|r| shard.can_play(r))) {
-            info!(
-                group = view.group,
-                epoch = view.epoch,
-                "our shard is out of the view; wiping it"
-            );
+            info!(group = view.group, epoch = view.epoch, "the view no longer needs our shard");
             add_totals(&mut self.retired, &shard.tally());
             shard.retire(&mut cx);
         }

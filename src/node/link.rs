@@ -157,11 +157,13 @@ impl Pipe {
     }
 
     fn acknowledge(&mut self, count: u64) -> Result<(), Malformed> {
-        let len =
-            count.checked_sub(self.acknowledged).filter(|&len| len <= self.outbox.len() as u64);
-        let len = len.ok_or(Malformed("credits for bytes that we never sent"))? as usize;
+        // Old credits come from a socket that the peer has already left for a newer one.
+        let len = count.saturating_sub(self.acknowledged) as usize;
+        if len > self.outbox.len() {
+            return Err(Malformed("credits for bytes that we never sent"));
+        }
         self.outbox.consume(len);
-        self.acknowledged = count;
+        self.acknowledged += len as u64;
         self.in_flight = self.in_flight.saturating_sub(len);
         Ok(())
     }

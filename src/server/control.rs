@@ -13,11 +13,15 @@ use super::signals::StopSignals;
 use super::worker::Workers;
 use super::{Config, Server, admin};
 use crate::cluster::{Node, NodeId, Registration, Report};
+use crate::sys;
 
 /// How long a node that is told to stop waits for its shards to be taken from it.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(3);
 /// Time for its releases and last replies to go out.
 const FLUSH_TIME: Duration = Duration::from_millis(100);
+
+/// Until then, memory that an index has given up to an arena is resident twice.
+const TRIM_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Registers the node, starts its workers, and runs until a signal or a failure.
 pub async fn run(server: Server, mut coordinator: impl Coordinator) -> Result<()> {
@@ -36,6 +40,7 @@ pub async fn run(server: Server, mut coordinator: impl Coordinator) -> Result<()
         let state = admin::State { node, reading: reading.subscribe(), report: report.subscribe() };
         tokio_uring::spawn(admin::serve(listener, state));
     }
+    tokio_uring::spawn(trim_heap());
     let stop = async {
         signals.next().await;
         if is_protected {
@@ -63,6 +68,13 @@ fn registration(config: &Config) -> Registration {
         client_address: config.client_addresses[0],
         admin_address: config.admin_address.unwrap_or(nowhere),
         peer_addresses: config.peer_addresses.clone(),
+    }
+}
+
+async fn trim_heap() {
+    loop {
+        sleep(TRIM_INTERVAL).await;
+        sys::process::trim_heap();
     }
 }
 

@@ -1,8 +1,9 @@
 //! The checks at the end of every run: healing, then the history, then parity and indexes.
 
 use super::history::{Promise, Request, Verb};
+use super::process::Process;
 use super::world::{LEASE_US, World};
-use crate::cluster::{State, View};
+use crate::cluster::{Report, State, View};
 use crate::store::Column;
 
 impl World {
@@ -20,15 +21,23 @@ impl World {
                             .is_some_and(|r| r.epoch == view.epoch)
                 })
         };
-        let is_calm = |process: &super::process::Process| {
+        records.is_serving() && records.views.values().all(is_home) && self.is_calm()
+    }
+
+    /// Whether every machine runs, suspects no one and has said so, and no view names the dead.
+    pub fn is_calm(&self) -> bool {
+        let records = &self.coordinator.records;
+        let is_calm = |process: &Process| {
             let filed = records.member(process.node).and_then(|member| member.report.as_ref());
-            filed.is_some_and(|filed| {
-                filed.suspects.is_empty() && Some(filed) == process.report().as_ref()
-            })
+            let suspects = |report: &Report| {
+                report.suspects.iter().any(|&node| records.member(node).is_some())
+            };
+            filed.is_some_and(|report| !suspects(report))
+                && process.report().is_some_and(|r| !suspects(&r))
         };
-        records.is_serving()
-            && records.views.values().all(is_home)
-            && self.machines.iter().all(|process| process.as_ref().is_some_and(is_calm))
+        let mut roles = records.views.values().flat_map(|view| &view.roles);
+        self.machines.iter().all(|process| process.as_ref().is_some_and(is_calm))
+            && roles.all(|role| records.member(role.node).is_some())
     }
 
     pub fn run_until_answered(&mut self) {
@@ -52,10 +61,11 @@ impl World {
         let client = self.connect(0);
         (0..keys).for_each(|key| _ = self.send(client, Request { key, verb: Verb::Get }));
         self.run_until_answered();
+        let counters = self.counters();
+        assert!(promise != Promise::Everything || counters.evictions == 0, "a roomy cache evicted");
         if let Err(cause) = self.history.check(promise) {
             panic!("{cause}");
         }
-        let counters = self.counters();
         assert_eq!(counters.crc_failures, 0, "a rebuilt value failed its checksum");
         assert_eq!(counters.peer_errors, 0, "a node broke the peer protocol");
 

@@ -1,9 +1,10 @@
 //! The coordinator, the controller, and each node's unreliable line to them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::network::Machine;
 use super::process::Process;
+use super::world::LEASE_US;
 use crate::cluster::{Controller, Member, Node, NodeId, Records};
 use crate::node::Notice;
 
@@ -15,12 +16,21 @@ pub struct Coordinator {
     /// Whether a controller is elected.
     pub has_controller: bool,
     incarnations: u64,
+    /// When each node's report lapses, unless it is renewed.
+    lapses_us: BTreeMap<Node, u64>,
 }
 
 impl Coordinator {
     pub fn new(records: Records) -> Coordinator {
-        let (controller, cut_off) = Default::default();
-        Coordinator { records, controller, cut_off, has_controller: true, incarnations: 0 }
+        let (controller, cut_off, lapses_us) = Default::default();
+        Coordinator {
+            records,
+            controller,
+            cut_off,
+            has_controller: true,
+            incarnations: 0,
+            lapses_us,
+        }
     }
 
     pub fn next_run(&mut self, name: &str) -> Node {
@@ -38,8 +48,12 @@ impl Coordinator {
     }
 
     pub fn control(&mut self, now_us: u64) {
+        for member in self.records.members.values_mut() {
+            member.report.take_if(|_| self.lapses_us[&member.registration.node] < now_us);
+        }
         if self.has_controller {
             for decision in self.controller.decide(&self.records, now_us) {
+                tracing::info!(now_us, "{decision:?}");
                 self.records.apply(decision);
             }
         }
@@ -52,6 +66,7 @@ impl Coordinator {
         }
         if let Some(member) = self.member(process.node) {
             member.report = process.report();
+            self.lapses_us.insert(process.node, now_us + 2 * LEASE_US);
         }
         let running = self.records.members.values().filter(|member| !member.exited);
         let roster = Notice::Roster(running.map(|member| member.registration.clone()).collect());

@@ -1,15 +1,13 @@
 //! Random faults, each undone after a while, within a budget that says what must survive them.
 
-use std::collections::BTreeSet;
-
 use super::network::Machine;
 use super::world::{LEASE_US, World};
-use crate::cluster::Controller;
+use crate::cluster::{Controller, View};
 
 /// How bad things may get.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Weather {
-    /// Any fault, on at most m nodes between one full healing and the next.
+    /// Any fault, as long as the views say that the cluster tolerates it.
     Tolerable,
     /// Any number of false suspicions, and no crash.
     Suspicious,
@@ -36,21 +34,26 @@ pub struct Faults {
     weather: Weather,
     /// With the time at which each ends.
     active: Vec<(u64, Fault)>,
-    troubled: BTreeSet<Machine>,
+    /// How many more nodes may fail.
+    budget: usize,
+    last_active_us: u64,
     pub count: usize,
 }
 
 impl Faults {
     pub fn new(weather: Weather) -> Faults {
-        Faults { weather, active: Vec::new(), troubled: BTreeSet::new(), count: 0 }
+        Faults { weather, active: Vec::new(), budget: 0, last_active_us: 0, count: 0 }
     }
 
     /// Ends the faults that are due, and now and then starts one or two.
     pub fn step(&mut self, world: &mut World) {
         self.end_before(world.now_us, world);
-        // Stale reports could still get a node dropped just after the last fault has ended.
-        if self.active.is_empty() && world.is_healed() {
-            self.troubled.clear();
+        if !self.active.is_empty() {
+            self.last_active_us = world.now_us;
+        } else if world.now_us > self.last_active_us + LEASE_US && world.is_calm() {
+            // The views have caught up with every fault, so they can be believed.
+            self.budget =
+                world.coordinator.records.views.values().map(View::tolerates).min().unwrap();
         }
         if world.rng.u8(..20) == 0 {
             (0..world.rng.u8(1..=2)).for_each(|_| self.start_one(world));
@@ -74,30 +77,26 @@ impl Faults {
         };
         let half: Vec<_> = (0..count).filter(|_| world.rng.bool()).collect();
         let (faults, victims) = match world.rng.u8(..20) {
-            0..7 if self.weather != Weather::Suspicious => {
-                (vec![Fault::Crash(machine)], vec![machine])
-            }
+            0..7 if self.weather != Weather::Suspicious => (vec![Fault::Crash(machine)], 1),
             7..9 if self.weather != Weather::Suspicious => {
-                (vec![Fault::Stop { machine, drains: world.rng.bool() }], vec![machine])
+                (vec![Fault::Stop { machine, drains: world.rng.bool() }], 1)
             }
-            0..11 => (vec![Fault::Pause(machine)], vec![machine]),
-            11 | 12 => (vec![Fault::Hold(both_ways(&[machine]))], vec![machine]),
-            13 => (vec![Fault::Hold(vec![(machine, other)])], vec![machine, other]),
-            14 => (vec![Fault::Hold(both_ways(&half))], (0..count).collect()),
+            0..11 => (vec![Fault::Pause(machine)], 1),
+            11 | 12 => (vec![Fault::Hold(both_ways(&[machine]))], 1),
+            13 => (vec![Fault::Hold(vec![(machine, other)])], 2),
+            14 => (vec![Fault::Hold(both_ways(&half))], count),
             15 => (
                 vec![Fault::Hold(both_ways(&half)), Fault::CutFromCoordinator(half.clone())],
-                (0..count).collect(),
+                count,
             ),
-            16 => (vec![Fault::CutFromCoordinator(half)], vec![]),
-            17 => (vec![Fault::NoController], vec![]),
+            16 => (vec![Fault::CutFromCoordinator(half)], 0),
+            17 => (vec![Fault::NoController], 0),
             _ => return world.network.reset(machine, world.now_us),
         };
-        let troubled: BTreeSet<_> = self.troubled.iter().copied().chain(victims).collect();
-        if self.weather == Weather::Tolerable && troubled.len() > world.spec().code.parity_columns()
-        {
-            return;
+        if self.weather == Weather::Tolerable {
+            let Some(budget) = self.budget.checked_sub(victims) else { return };
+            self.budget = budget;
         }
-        self.troubled = troubled;
         self.count += 1;
         let most_us = [LEASE_US, 3 * LEASE_US, 12 * LEASE_US][world.rng.usize(..3)];
         let end_us = world.now_us + world.rng.u64(..most_us);
@@ -109,6 +108,7 @@ impl Faults {
 }
 
 fn set(fault: &Fault, is_on: bool, world: &mut World) {
+    tracing::info!(world.now_us, is_on, "{fault:?}");
     match *fault {
         Fault::Crash(machine) if is_on => {
             let is_seen = world.rng.u8(..4) == 0;

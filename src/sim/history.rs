@@ -101,6 +101,12 @@ impl History {
         self.operations[number].answer = Some(answer);
     }
 
+    /// How many writes of `key` have an unknown outcome so far.
+    pub fn doubts(&self, key: usize) -> usize {
+        let on_key = self.operations.iter().filter(|operation| operation.request.key == key);
+        on_key.filter(|operation| !operation.is_certain() && !operation.is_read()).count()
+    }
+
     pub fn check(&self, promise: Promise) -> Result<(), String> {
         let failed =
             self.operations.iter().find(|operation| operation.answer == Some(Answer::Error));
@@ -215,6 +221,8 @@ impl Search<'_> {
             let evicted =
                 || (self.promise != Promise::Everything).then(|| operation.apply(&None)).flatten();
             let kept = blind.or_else(|| operation.apply(state));
+            // An unanswered write that changes nothing may as well never have happened.
+            let kept = kept.filter(|after| operation.is_certain() || after != state);
             done[at] = true;
             if kept.into_iter().chain(evicted()).any(|after| self.extend(done, &after)) {
                 return true;

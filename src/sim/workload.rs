@@ -1,10 +1,14 @@
 //! Random clients: a few connections, each with a short pipeline on keys that they share.
 
 use super::history::{Answer, Item, Request, Verb};
-use super::world::{MAX_VALUE_BYTES, World};
+use super::world::World;
+
+const CONNECTIONS: usize = 5;
 
 pub struct Workload {
     keys: usize,
+    /// Large values fill a cache soon.
+    has_large_values: bool,
     /// The connections in use. One that closes is replaced.
     clients: Vec<Option<usize>>,
     versions: u32,
@@ -18,8 +22,8 @@ pub fn item(version: u32, len: usize) -> Item {
 }
 
 impl Workload {
-    pub fn new(keys: usize, connections: usize) -> Workload {
-        Workload { keys, clients: vec![None; connections], versions: 0 }
+    pub fn new(keys: usize, has_large_values: bool) -> Workload {
+        Workload { keys, has_large_values, clients: vec![None; CONNECTIONS], versions: 0 }
     }
 
     /// Gives each idle connection a new batch.
@@ -47,9 +51,14 @@ impl Workload {
     }
 
     fn verb(&mut self, key: usize, world: &mut World) -> Verb {
+        // Each write of unknown outcome doubles the checker's search.
+        if world.history.doubts(key) >= 5 {
+            return Verb::Get;
+        }
         self.versions += 1;
         let (rng, is_counter) = (&mut world.rng, key.is_multiple_of(4));
-        let most_len = [40, 600, 3000, MAX_VALUE_BYTES - 2000][rng.usize(..4)];
+        let most_len = [40, 600, 3000, 7000, 7000, 7000]
+            [rng.usize(..if self.has_large_values { 6 } else { 4 })];
         let new = if is_counter {
             Item {
                 flags: self.versions,

@@ -11,7 +11,8 @@ use crate::cluster::{Node, Records, Seat, Settings, Spec, View};
 use crate::node::{Counters, Notice};
 
 pub const LEASE_US: u64 = 40_000;
-pub const MAX_VALUE_BYTES: usize = 9000;
+/// Above what the workload writes, appends included.
+const MAX_VALUE_BYTES: usize = 9000;
 
 /// What a world is made from.
 #[derive(Clone, Debug)]
@@ -129,8 +130,7 @@ impl World {
         self.network.crash(machine, !is_seen && self.rng.bool(), self.now_us);
         if let Some(member) = self.coordinator.member(process.node) {
             member.exited = is_seen;
-            // Its last report stays until its lease in the coordinator runs out.
-            member.report.take_if(|_| is_seen || self.rng.bool());
+            member.report.take_if(|_| is_seen);
         }
     }
 
@@ -197,7 +197,8 @@ impl World {
 
     fn describe(&self) -> String {
         let records = &self.coordinator.records;
-        let members = records.members.values().map(|m| format!("{:?} {:?}", m.registration.node, m.report));
+        let members =
+            records.members.values().map(|m| format!("{:?} {:?}", m.registration.node, m.report));
         let views = records.views.values().map(|view| format!("{view:?}"));
         members.chain(views).collect::<Vec<_>>().join("\n")
     }

@@ -234,7 +234,12 @@ impl Owner {
     fn stabilise(&mut self, column: u8, cx: &mut Context<'_>) {
         let Phase::Serving(acks) = &self.phase else { return };
         let stable = acks.iter().map(|ack| ack.1).min().unwrap_or(self.log.sealed());
-        self.log.stabilise(stable, |_| {});
+        let mut is_large = false;
+        self.log.stabilise(stable, |update| is_large |= update.len() > PIECE_BYTES);
+        if is_large {
+            // The followers should not hold it until the next update happens to tell them.
+            self.lease.ask(column, self.log.stable(), cx);
+        }
         self.answers.release(self.log.stable(), column, cx);
     }
 

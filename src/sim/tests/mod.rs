@@ -10,5 +10,6 @@ use crate::group::rule::Rule;
 /// Why `test` fails with `rule` switched off, if it does.
 fn failure_without(rule: Rule, test: impl FnOnce()) -> Option<String> {
     let panic = rule.without(|| panic::catch_unwind(AssertUnwindSafe(test))).err()?;
-    panic.downcast::<String>().map(|cause| *cause).ok()
+    let literal = panic.downcast_ref::<&str>().map(|cause| cause.to_string());
+    literal.or_else(|| panic.downcast_ref().cloned())
 }

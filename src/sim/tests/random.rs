@@ -33,7 +33,7 @@ fn run(seed: u64) -> Run {
         spares: rng.usize(..2),
         lanes,
         groups,
-        quota_bytes: if is_full { 32 << 10 } else { 384 << 10 },
+        quota_bytes: if is_full { 24 << 10 } else { 384 << 10 },
         give_up_after_us: LEASE_US * if weather == Weather::Suspicious { 1000 } else { 6 },
         delay_us: [50, 300, 1000][rng.usize(..3)],
     };
@@ -41,7 +41,7 @@ fn run(seed: u64) -> Run {
     let mut world = World::new(seed, &shape);
     world.run_until("the cluster starts", |world| world.is_healed());
     let keys = if is_full { (20 * world.spec().column_count()).min(120) } else { rng.usize(4..40) };
-    let (mut workload, mut faults) = (Workload::new(keys, 5), Faults::new(weather));
+    let (mut workload, mut faults) = (Workload::new(keys, is_full), Faults::new(weather));
     for _ in 0..400 {
         workload.feed(&mut world);
         faults.step(&mut world);

@@ -1,1 +1,280 @@
+//! Races that need an exact schedule. Each script must pass, and fail without its rule.
+//!
+//! There is one group, so machine i starts with column i.
 
+use super::failure_without;
+use crate::cluster::{ColumnId, slot_of};
+use crate::group::Shard;
+use crate::group::rule::Rule;
+use crate::sim::history::{Answer, Promise, Request, Verb};
+use crate::sim::network::Machine;
+use crate::sim::workload::item;
+use crate::sim::world::{LEASE_US, Shape, World};
+
+const GIVE_UP_AFTER_US: u64 = 10 * LEASE_US;
+/// Enough for a few round trips, and far less than a lease.
+const MOMENT_US: u64 = 2000;
+
+fn cluster(code: &'static str, spares: usize) -> World {
+    let shape = Shape {
+        code,
+        spares,
+        lanes: 1,
+        groups: Some(1),
+        quota_bytes: 256 << 10,
+        give_up_after_us: GIVE_UP_AFTER_US,
+        delay_us: 20,
+    };
+    let mut world = World::new(1, &shape);
+    world.run_until("the cluster starts", |world| world.is_healed());
+    world
+}
+
+impl World {
+    /// The first key that belongs to `column`.
+    fn key_in(&self, column: u8) -> usize {
+        let map = self.spec().slot_map();
+        let is_there = |key: &usize| {
+            map[slot_of(format!("key-{key}").as_bytes())] == ColumnId { group: 0, column }
+        };
+        (0..).find(is_there).unwrap()
+    }
+
+    /// Sends a request through `gateway` on a new connection.
+    fn begin(&mut self, gateway: Machine, key: usize, verb: Verb) -> usize {
+        let client = self.connect(gateway);
+        self.send(client, Request { key, verb })
+    }
+
+    fn answer_to(&self, operation: usize) -> Option<Answer> {
+        self.history.operations[operation].answer.clone()
+    }
+
+    #[track_caller]
+    fn call(&mut self, gateway: Machine, key: usize, verb: Verb) -> Answer {
+        let operation = self.begin(gateway, key, verb);
+        self.run_until("the request is answered", |world| world.answer_to(operation).is_some());
+        self.answer_to(operation).unwrap()
+    }
+
+    #[track_caller]
+    fn set(&mut self, gateway: Machine, key: usize, version: u32) {
+        assert_eq!(self.call(gateway, key, Verb::Set(item(version, 1000))), Answer::Done);
+    }
+
+    /// Cuts `side` off from the other machines and from the coordinator, or joins it again.
+    fn set_partition(&mut self, side: &[Machine], is_cut: bool) {
+        for other in (0..self.machines.len()).filter(|machine| !side.contains(machine)) {
+            for &machine in side {
+                self.set_held(machine, other, is_cut);
+                self.set_held(other, machine, is_cut);
+            }
+        }
+        self.coordinator.cut_off = side.iter().copied().filter(|_| is_cut).collect();
+    }
+
+    fn shard(&mut self, machine: Machine) -> &Shard {
+        self.process(machine).workers[0].shard(0).unwrap()
+    }
+
+    fn sent_for_recovery(&mut self, machine: Machine) -> u64 {
+        self.process(machine).workers[0].counters().recovery_bytes_sent
+    }
+
+    fn has_adopted_latest(&mut self, machine: Machine) -> bool {
+        let report = self.process(machine).report().unwrap();
+        report.groups[0].epoch == self.view(0).epoch
+    }
+}
+
+#[track_caller]
+fn shows_need_of(rule: Rule, symptom: &str, script: fn()) {
+    script();
+    let failure = failure_without(rule, script).expect("the script passes without the rule");
+    assert!(failure.contains(symptom), "it fails for another reason: {failure}");
+}
+
+/// A helper's part is delayed past the end of its epoch, and another owner writes in the run.
+#[test]
+fn a_part_from_an_old_epoch_is_not_installed() {
+    shows_need_of(Rule::StaleJob, "not linearizable", || {
+        let (mut world, substitute, slow, writer) = (cluster("rdp:4+2", 0), 4, 1, 2);
+        let keys = [0, 1, 2, 3].map(|column| world.key_in(column));
+        keys.iter().zip(1..).for_each(|(&key, version)| world.set(3, key, version));
+
+        world.crash(0, true);
+        world.run_until("a part is on its way", |world| world.sent_for_recovery(slow) > 0);
+        world.set_held(slow, substitute, true);
+        world.run_for(MOMENT_US);
+        world.crash(5, true);
+        world.begin(3, keys[writer], Verb::Set(item(9, 1000)));
+        world.run_for(LEASE_US / 2);
+        world.set_held(slow, substitute, false);
+        world.call(3, keys[0], Verb::Get);
+        world.audit(Promise::Everything);
+    });
+}
+
+/// One follower keeps the old owner's update 2 because `Resume` never reaches it. If the new owner
+/// went on without it, another would get a different update 2, and the next minimum keep both.
+#[test]
+fn no_update_leaves_before_all_have_resumed() {
+    shows_need_of(Rule::AllResume, "the copies differ", || {
+        let (mut world, heir, next_heir, deaf) = (cluster("copies:4", 0), 1, 2, 3);
+        world.set(0, 0, 1);
+        world.set_held(0, heir, true);
+        world.set_held(0, next_heir, true);
+        world.begin(0, 0, Verb::Set(item(2, 1000)));
+        world.run_for(MOMENT_US);
+        world.crash(0, true);
+
+        // The heir has its answers to `Sync` long before it has waited out its grant.
+        world.run_until("the takeover begins", |world| {
+            world.view(0).epoch == 2 && world.has_adopted_latest(heir)
+        });
+        world.run_for(MOMENT_US);
+        world.set_held(heir, deaf, true);
+        world.run_for(LEASE_US * 3 / 4);
+        world.begin(heir, 0, Verb::Set(item(3, 1000)));
+        world.run_for(LEASE_US / 4);
+        // The heartbeat that earns the heir its lease travels just ahead of `Resume`.
+        let before_us = world.shard(deaf).granted_until_us(0);
+        while world.shard(deaf).granted_until_us(0) == before_us {
+            assert!(world.trickle(heir, deaf), "no heartbeat came");
+        }
+        world.run_for(MOMENT_US);
+        world.crash(heir, true);
+        world.network.held.clear();
+        world.run_for(2 * LEASE_US);
+        let [one, other] = [next_heir, deaf].map(|machine| world.shard(machine).inspect().0);
+        assert!(one == other, "the copies differ");
+        world.audit(Promise::Everything);
+    });
+}
+
+/// The owner is cut off and declared dead at once, while its lease is still good.
+#[test]
+fn a_new_owner_waits_out_its_grants() {
+    shows_need_of(Rule::WaitOut, "not linearizable", || {
+        let mut world = cluster("rdp:2+2", 0);
+        let key = world.key_in(0);
+        world.set(1, key, 1);
+        world.set_partition(&[0], true);
+        let node = world.process(0).node;
+        world.coordinator.member(node).unwrap().exited = true;
+        world.set(1, key, 2);
+        world.begin(0, key, Verb::Get);
+        world.run_for(MOMENT_US);
+        world.crash(0, true);
+        world.set_partition(&[0], false);
+        world.audit(Promise::Everything);
+    });
+}
+
+/// An owner and its followers are cut off together, keep granting each other leases, and are
+/// given up. The column then starts again elsewhere.
+#[test]
+fn a_given_up_minority_stops_before_its_column_restarts() {
+    shows_need_of(Rule::Fence, "not linearizable", || {
+        let (mut world, minority) = (cluster("rdp:4+2", 3), [0, 4, 5]);
+        let key = world.key_in(0);
+        world.set(1, key, 1);
+        world.set_partition(&minority, true);
+        world.run_until("the column is given up", |world| world.view(0).owner(0).is_none());
+        assert_eq!(world.call(1, key, Verb::Get), Answer::Missing);
+        assert_eq!(world.call(1, key, Verb::Delete), Answer::Error);
+        world.run_until("it has a new host", |world| world.view(0).owner(0).is_some());
+        world.run_for(LEASE_US);
+        world.set(1, key, 2);
+        world.begin(0, key, Verb::Get);
+        world.run_for(LEASE_US);
+        world.set_partition(&minority, false);
+        world.audit(Promise::NothingStale);
+    });
+}
+
+#[test]
+fn a_forwarded_increment_whose_reply_was_lost_counts_once() {
+    shows_need_of(Rule::Once, "not linearizable", || {
+        let (mut world, gateway) = (cluster("rdp:2+2", 0), 1);
+        let key = world.key_in(0);
+        let zero = crate::sim::history::Item { flags: 0, value: b"0"[..].into() };
+        world.call(gateway, key, Verb::Set(zero));
+        world.set_held(0, gateway, true);
+        world.begin(gateway, key, Verb::Increment);
+        world.run_for(MOMENT_US);
+        world.crash(0, true);
+        world.network.held.clear();
+        world.audit(Promise::Everything);
+    });
+}
+
+#[test]
+fn beyond_m_failures_surviving_owners_keep_their_items() {
+    let mut world = cluster("rdp:4+2", 0);
+    let keys = [0, 1, 2, 3].map(|column| world.key_in(column));
+    keys.iter().zip(1..).for_each(|(&key, version)| world.set(3, key, version));
+    [0, 1, 5].into_iter().for_each(|machine| world.crash(machine, false));
+    let hits = |world: &mut World| keys.map(|key| world.call(3, key, Verb::Get) != Answer::Missing);
+    world.run_until("the group is given up", |world| world.view(0).vacant().count() == 2);
+    assert!(world.now_us > GIVE_UP_AFTER_US, "the silent were not waited for");
+    assert_eq!(hits(&mut world), [false, false, true, true]);
+    world.audit(Promise::NothingStale);
+    assert_eq!(hits(&mut world), [false, false, true, true]);
+    assert_eq!(world.view(0).tolerates(), 2);
+}
+
+#[test]
+fn a_healthy_cluster_serves_without_its_coordinator() {
+    let mut world = cluster("rdp:4+2", 0);
+    world.coordinator.cut_off.extend(0..6);
+    for version in 0..3 * GIVE_UP_AFTER_US / LEASE_US {
+        world.set(1, version as usize % 8, version as u32);
+        world.run_for(LEASE_US);
+    }
+    world.coordinator.cut_off.clear();
+    world.audit(Promise::Everything);
+    assert_eq!(world.view(0).epoch, 1);
+}
+
+#[test]
+fn a_node_cut_off_from_the_coordinator_learns_views_from_its_peers() {
+    let (mut world, gateway) = (cluster("rdp:4+2", 1), 6);
+    let key = world.key_in(0);
+    world.coordinator.cut_off.extend([gateway, 4]);
+    world.crash(0, false);
+    world.set(gateway, key, 1);
+    world.coordinator.cut_off.clear();
+    world.audit(Promise::Everything);
+}
+
+#[test]
+fn a_leaving_owner_hands_over_without_a_lease_of_waiting() {
+    let mut world = cluster("rdp:4+2", 0);
+    let key = world.key_in(0);
+    world.set(1, key, 1);
+    world.process(0).is_leaving = true;
+    world.run_until("the takeover begins", |world| {
+        world.view(0).epoch == 2 && world.has_adopted_latest(1)
+    });
+    let start_us = world.now_us;
+    world.set(1, key, 2);
+    assert!(world.now_us - start_us < LEASE_US / 4);
+    world.crash(0, false);
+    world.audit(Promise::Everything);
+}
+
+#[test]
+fn a_drain_never_lowers_redundancy() {
+    for drained in [0, 5] {
+        let mut world = cluster("rdp:4+2", 1);
+        (0..16).for_each(|key| world.set(1, key, key as u32));
+        world.process(drained).is_draining = true;
+        let node = world.process(drained).node;
+        world.run_until("the node is empty", |world| {
+            assert_eq!(world.view(0).tolerates(), 2);
+            !world.coordinator.records.has_shards(node)
+        });
+        world.audit(Promise::Everything);
+    }
+}
