@@ -48,13 +48,6 @@ impl Controller {
         }
         decisions
     }
-
-    /// What a controller would make of each registered node, for display.
-    pub fn health(&mut self, records: &Records, now_us: u64) -> Vec<(Node, Health)> {
-        let verdicts = self.jury.deliberate(records, now_us);
-        let nodes = records.members.values().map(|member| member.registration.node);
-        nodes.map(|node| (node, verdicts.of(node))).collect()
-    }
 }
 
 /// The node of this member, if it can be given a shard.

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
@@ -13,15 +13,11 @@ use super::signals::StopSignals;
 use super::worker::Workers;
 use super::{Config, Server, admin};
 use crate::cluster::{Node, NodeId, Registration, Report};
-use crate::sys;
 
 /// How long a node that is told to stop waits for its shards to be taken from it.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(3);
 /// Time for its releases and last replies to go out.
 const FLUSH_TIME: Duration = Duration::from_millis(100);
-
-/// Until then, memory that an index has given up to an arena is resident twice.
-const TRIM_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Registers the node, starts its workers, and runs until a signal or a failure.
 pub async fn run(server: Server, mut coordinator: impl Coordinator) -> Result<()> {
@@ -32,6 +28,7 @@ pub async fn run(server: Server, mut coordinator: impl Coordinator) -> Result<()
         () = signals.next() => return Ok(()),
     };
     records.spec.check()?;
+    ensure!(records.layout.fits(records.spec.code, records.spec.groups), "the layout is damaged");
     let is_protected = records.spec.is_protected();
     let reading = watch::Sender::new(Reading { records, asked_us: None });
     let workers = Workers::start(&config, node, &reading.borrow(), clients, peers)?;
@@ -40,7 +37,6 @@ pub async fn run(server: Server, mut coordinator: impl Coordinator) -> Result<()
         let state = admin::State { node, reading: reading.subscribe(), report: report.subscribe() };
         tokio_uring::spawn(admin::serve(listener, state));
     }
-    tokio_uring::spawn(trim_heap());
     let stop = async {
         signals.next().await;
         if is_protected {
@@ -68,13 +64,6 @@ fn registration(config: &Config) -> Registration {
         client_address: config.client_addresses[0],
         admin_address: config.admin_address.unwrap_or(nowhere),
         peer_addresses: config.peer_addresses.clone(),
-    }
-}
-
-async fn trim_heap() {
-    loop {
-        sleep(TRIM_INTERVAL).await;
-        sys::process::trim_heap();
     }
 }
 

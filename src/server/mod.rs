@@ -70,7 +70,7 @@ impl Server {
     /// Serves until SIGINT or SIGTERM, with this thread as the control thread. The workers do not
     /// stop, so end the process when it returns.
     pub fn run(self, coordinator: impl Coordinator) -> Result<()> {
-        sys::process::tune_heap();
+        sys::process::fix_mmap_threshold();
         abort_on_panic();
         let runtime = tokio_uring::Runtime::new(&tokio_uring::builder());
         let runtime = runtime.context("cannot start the control thread's io_uring")?;

@@ -5,23 +5,13 @@ use std::{io, mem, ptr};
 
 use super::check;
 
-/// Has glibc recycle buffers the size of a large value without page faults, and keep anything
-/// larger in a mapping of its own, which grows without copying. [`trim_heap`] must run beside it.
-pub fn tune_heap() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: the calls take no pointers, and lock the allocator.
-    unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
-    }
-}
-
-/// Gives the system the free pages inside the heap, such as those of an index that has shrunk.
-pub fn trim_heap() {
+/// Keeps large allocations in mappings of their own, which grow without copying and go back to
+/// the system when freed. Left alone, glibc raises this threshold with each one that is freed.
+pub fn fix_mmap_threshold() {
     #[cfg(target_env = "gnu")]
     // SAFETY: the call takes no pointers, and locks the allocator.
     unsafe {
-        libc::malloc_trim(0);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
     }
 }
 

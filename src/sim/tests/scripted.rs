@@ -97,7 +97,7 @@ fn shows_need_of(rule: Rule, symptom: &str, script: fn()) {
 /// A helper's part is delayed past the end of its epoch, and another owner writes in the run.
 #[test]
 fn a_part_from_an_old_epoch_is_not_installed() {
-    shows_need_of(Rule::StaleJob, "not linearizable", || {
+    shows_need_of(Rule::StaleJob, "the value is lost", || {
         let (mut world, substitute, slow, writer) = (cluster("rdp:4+2", 0), 4, 1, 2);
         let keys = [0, 1, 2, 3].map(|column| world.key_in(column));
         keys.iter().zip(1..).for_each(|(&key, version)| world.set(3, key, version));
@@ -110,7 +110,8 @@ fn a_part_from_an_old_epoch_is_not_installed() {
         world.begin(3, keys[writer], Verb::Set(item(9, 1000)));
         world.run_for(LEASE_US / 2);
         world.set_held(slow, substitute, false);
-        world.call(3, keys[0], Verb::Get);
+        let read = world.call(3, keys[0], Verb::Get);
+        assert!(matches!(read, Answer::Hit(seen, _) if seen == item(1, 1000)), "the value is lost");
         world.audit(Promise::Everything);
     });
 }
