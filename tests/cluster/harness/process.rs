@@ -1,15 +1,13 @@
 //! A child process whose output is kept, and shown if the test fails.
 
 use std::fs::{self, File};
-use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 
-use super::{Sandbox, wait_for, wait_until};
+use super::{Sandbox, Scratch, wait_for, wait_until};
 
 const SHOWN_LINES: usize = 200;
 const GRACE: Duration = Duration::from_secs(3);
@@ -17,7 +15,7 @@ const GRACE: Duration = Duration::from_secs(3);
 pub struct Process {
     child: Child,
     command: String,
-    log_dir: PathBuf,
+    log_dir: Scratch,
 }
 
 impl Process {
@@ -29,11 +27,8 @@ impl Process {
     }
 
     pub fn spawn(command: &mut Command) -> Self {
-        static SERIAL: AtomicU32 = AtomicU32::new(0);
-        let name = format!("{}-{}", std::process::id(), SERIAL.fetch_add(1, Ordering::Relaxed));
-        let log_dir = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
-        fs::create_dir_all(&log_dir).unwrap();
-        let log = |name| File::create(log_dir.join(name)).unwrap();
+        let log_dir = Scratch::create();
+        let log = |name| File::create(log_dir.path(name)).unwrap();
         let child =
             command.stdin(Stdio::null()).stdout(log("stdout")).stderr(log("stderr")).spawn();
         let child = child.unwrap_or_else(|error| {
@@ -74,17 +69,22 @@ impl Process {
         wait_for("the process to exit", || self.status()).code()
     }
 
+    pub fn has_exited(&self) -> bool {
+        let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        !matches!(waitid(WaitId::Pid(Pid::from_child(&self.child)), peek), Ok(None))
+    }
+
     fn status(&mut self) -> Option<ExitStatus> {
         self.child.try_wait().unwrap()
     }
 
     fn log(&self, name: &str) -> String {
-        String::from_utf8_lossy(&fs::read(self.log_dir.join(name)).unwrap_or_default()).into_owned()
+        String::from_utf8_lossy(&fs::read(self.log_dir.path(name)).unwrap_or_default()).into_owned()
     }
 
     fn show_logs(&self) {
         for name in ["stdout", "stderr"] {
-            println!("---- {}, from {}", self.log_dir.join(name).display(), self.command);
+            println!("---- {}, from {}", self.log_dir.path(name).display(), self.command);
             let log = self.log(name);
             let skipped = log.lines().count().saturating_sub(SHOWN_LINES);
             log.lines().skip(skipped).for_each(|line| println!("{line}"));
@@ -108,8 +108,6 @@ impl Drop for Process {
         self.stop();
         if thread::panicking() {
             self.show_logs();
-        } else {
-            let _ = fs::remove_dir_all(&self.log_dir);
         }
     }
 }
