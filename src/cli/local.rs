@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum, value_parser};
 
 use super::BadUsage;
-use super::options::{self, Common, MAX_WORKERS};
+use super::options::{self, Common, MAX_WORKERS, Recovery};
 use crate::cluster::{Records, Seat, Settings, Spec};
 use crate::code::Code;
 use crate::server::local::{self, Plan};
@@ -57,22 +57,13 @@ pub struct Arguments {
     /// Number of groups; 1 gives dedicated parity nodes [default: nodes × threads]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
     groups: Option<u16>,
-    /// How lost columns are rebuilt
-    #[arg(long, value_name = "PLAN", value_enum, default_value = "auto")]
-    recovery_plan: RecoveryPlan,
+    #[command(flatten)]
+    recovery: Recovery,
     /// What carries the links between nodes
     #[arg(long, value_enum, default_value = "auto")]
     transport: Transport,
     #[command(flatten)]
     common: Common,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum RecoveryPlan {
-    /// Every helper sends its unit to the target
-    Direct,
-    /// The best there is: direct
-    Auto,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -128,6 +119,8 @@ impl Arguments {
             lease_ms: millis(self.lease),
             give_up_after_ms: millis(give_up_after),
             replace_after_ms: millis(give_up_after),
+            recovery_plan: self.recovery.recovery_plan,
+            recovery_rate: self.recovery.recovery_rate,
         }
     }
 

@@ -1,10 +1,12 @@
 //! What `serve` and `local` have in common on the command line.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::num::NonZeroU64;
 
 use anyhow::{Context, Result};
 use clap::{ArgAction, Args, value_parser};
 
+use crate::code::plan::Strategy;
 use crate::sys;
 
 /// The most workers in a node. Their rings grow with the square of it.
@@ -25,6 +27,17 @@ pub struct Common {
     pub verbose: u8,
 }
 
+/// How a cluster recovers, chosen when it is defined.
+#[derive(Args)]
+pub struct Recovery {
+    /// How lost columns are rebuilt
+    #[arg(long, value_name = "PLAN", value_enum, default_value = "auto")]
+    pub recovery_plan: Strategy,
+    /// Most bytes per second that recovery sends or receives per node, such as 200M [default: no limit]
+    #[arg(long, value_name = "RATE", value_parser = bytes_per_sec)]
+    pub recovery_rate: Option<NonZeroU64>,
+}
+
 /// Parses `-m`, which counts MiB, into bytes.
 pub fn memory_bytes(text: &str) -> Result<u64, &'static str> {
     scaled(text, 1 << 20).filter(|&bytes| bytes >= 1 << 20).ok_or("expected MiB, at least 1")
@@ -33,6 +46,11 @@ pub fn memory_bytes(text: &str) -> Result<u64, &'static str> {
 fn item_bytes(text: &str) -> Result<u32, &'static str> {
     let bytes = scaled(text, 1).and_then(|bytes| u32::try_from(bytes).ok());
     bytes.filter(|&bytes| bytes >= 1 << 10).ok_or("expected a size such as 512k or 2m, at least 1k")
+}
+
+fn bytes_per_sec(text: &str) -> Result<NonZeroU64, &'static str> {
+    let rate = scaled(text, 1).filter(|&rate| rate >= 64 << 10).and_then(NonZeroU64::new);
+    rate.ok_or("expected bytes per second such as 200M, at least 64k")
 }
 
 fn scaled(text: &str, plain_unit_bytes: u64) -> Option<u64> {
@@ -81,6 +99,14 @@ mod tests {
             assert!(memory_bytes(bad).is_err() && item_bytes(bad).is_err(), "{bad}");
         }
         assert!(item_bytes("1023").is_err() && item_bytes("4g").is_err());
+    }
+
+    #[test]
+    fn a_rate_too_low_ever_to_finish_is_refused() {
+        assert_eq!(bytes_per_sec("200M").map(u64::from), Ok(200 << 20));
+        for bad in ["0", "200", "63k", "100Mbit"] {
+            assert!(bytes_per_sec(bad).is_err(), "{bad}");
+        }
     }
 
     #[test]

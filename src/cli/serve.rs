@@ -84,6 +84,8 @@ impl Arguments {
             lease_ms: 500,
             give_up_after_ms: 30_000,
             replace_after_ms: 30_000,
+            recovery_plan: Default::default(),
+            recovery_rate: None,
         };
         let (spec, layout) = Spec::define(settings, vec![Seat { name: NAME.into(), zone: None }])?;
         Ok(Records::new(spec, layout))

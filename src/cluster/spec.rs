@@ -1,9 +1,12 @@
 //! What every node of a cluster must agree on, fixed when the cluster is defined.
 
+use std::num::NonZeroU64;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Layout, SLOTS, Seat};
 use crate::code::Code;
+use crate::code::plan::Strategy;
 use crate::store::{Limits, MAX_VALUE_BYTES};
 
 /// About how much of a column one conversion job covers.
@@ -30,6 +33,9 @@ pub struct Spec {
     pub give_up_after_ms: u64,
     /// How long a silent node keeps its seat while a spare waits.
     pub replace_after_ms: u64,
+    pub recovery_plan: Strategy,
+    /// The bytes per second that recovery may send, and receive, per node. `None`: no limit.
+    pub recovery_rate: Option<NonZeroU64>,
 }
 
 /// What an operator chooses; [`Spec::define`] derives the rest.
@@ -51,6 +57,8 @@ pub struct Settings {
     pub lease_ms: u64,
     pub give_up_after_ms: u64,
     pub replace_after_ms: u64,
+    pub recovery_plan: Strategy,
+    pub recovery_rate: Option<NonZeroU64>,
 }
 
 /// Why a cluster cannot be defined as asked.
@@ -112,6 +120,8 @@ impl Spec {
             lease_ms: settings.lease_ms,
             give_up_after_ms: settings.give_up_after_ms,
             replace_after_ms: settings.replace_after_ms,
+            recovery_plan: settings.recovery_plan,
+            recovery_rate: settings.recovery_rate,
         };
         spec.check()?;
         Ok((spec, layout))

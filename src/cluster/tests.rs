@@ -21,6 +21,8 @@ fn define(code: &str, zones: &[&str], groups: Option<u16>) -> Result<(Spec, Layo
         lease_ms: LEASE_US / 1000,
         give_up_after_ms: 30_000,
         replace_after_ms: 5000,
+        recovery_plan: Default::default(),
+        recovery_rate: None,
     };
     Spec::define(settings, zones.iter().enumerate().map(seat).collect())
 }

@@ -22,6 +22,7 @@
 
 mod kernel;
 mod name;
+pub(crate) mod plan;
 mod rdp;
 #[cfg(test)]
 mod tests;

@@ -66,6 +66,8 @@ impl World {
             lease_ms: LEASE_US / 1000,
             give_up_after_ms: shape.give_up_after_us / 1000,
             replace_after_ms: 3 * LEASE_US / 1000,
+            recovery_plan: Default::default(),
+            recovery_rate: None,
         };
         let seats = (0..code.columns()).map(|machine| Seat { name: name_of(machine), zone: None });
         let (mut spec, layout) = Spec::define(settings, seats.collect()).unwrap();
