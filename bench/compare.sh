@@ -48,6 +48,8 @@ start() {
         ;;
     *) fail "SYSTEMS takes memcached, serve and local, not $1" ;;
     esac
+    # A dead node's io_uring holds its listener for a moment.
+    for _ in {1..20}; do ! listening || sleep 0.1; done
     ! listening || fail "port $PORT is in use; set PORT"
     : >"$log"
     taskset -c "$SERVER_CPUS" "${command[@]}" -l 127.0.0.1 -p "$PORT" >>"$log" 2>&1 &

@@ -117,6 +117,12 @@ impl View {
         targets.min_by_key(|role| !role.is_whole()).map(|role| role.node)
     }
 
+    /// Who runs scrubs, once there is nothing to convert: by choice a parity shard.
+    pub fn scrubber(&self) -> Option<Node> {
+        let last = self.roles.iter().max_by_key(|role| role.column);
+        last.filter(|_| self.rebuilding() == 0).map(|role| role.node)
+    }
+
     /// How many more shards the group can lose without losing an item.
     pub fn tolerates(&self) -> usize {
         (self.whole().count() + self.vacant().count()).saturating_sub(self.owners.len())

@@ -7,6 +7,7 @@ mod owner;
 mod replica;
 mod results;
 pub mod rule;
+mod scrub;
 mod shard;
 
 pub use owner::PIECE_BYTES;
@@ -14,7 +15,7 @@ pub use results::WINDOW as REQUEST_WINDOW;
 pub use shard::{Shard, Tally};
 
 use crate::cluster::{Node, Spec, View};
-use crate::protocol::peer::{Body, Conversion, Replication, Run};
+use crate::protocol::peer::{Body, Conversion, Replication, Run, Scrub};
 use crate::time::Time;
 
 /// Carries messages to other nodes, or back to this one: in order per channel, and exactly once
@@ -51,6 +52,16 @@ impl Context<'_> {
 
     fn send_job(&mut self, to: Node, run: Run, step: Conversion<'_>) {
         self.send(to, Body::Job { run, step });
+    }
+
+    fn send_scrub(&mut self, to: Node, step: Scrub<'_>) {
+        self.send(to, Body::Scrub(step));
+    }
+
+    fn send_scrubber(&mut self, step: Scrub<'_>) {
+        if let Some(scrubber) = self.view.scrubber() {
+            self.send_scrub(scrubber, step);
+        }
     }
 
     fn send_leader(&mut self, run: Run, step: Conversion<'_>) {

@@ -1,13 +1,16 @@
 //! One node's part of one group: it passes each event to the part of it that is concerned.
 
+mod scrub;
+
 use super::Context;
 use super::arena::Arena;
 use super::convert::{Leader, Target};
 use super::owner::{Ground, Owner};
 use super::replica::Replica;
 use super::rule::Rule;
+use super::scrub::Scrubber;
 use crate::cluster::{Epoch, GroupReport, Node, Role, Spec, State};
-use crate::protocol::peer::{Conversion, Malformed, Replication, Request, Run, Source, Task};
+use crate::protocol::peer::{Conversion, Cut, Malformed, Replication, Request, Run, Source, Task};
 use crate::store::{Command, Counts, Memory, Outcome};
 
 /// How much free space a substitute converts ahead of its writes.
@@ -23,6 +26,7 @@ pub struct Shard {
     owner: Option<Owner>,
     leader: Option<Leader>,
     target: Option<Target>,
+    scrubber: Option<Scrubber>,
     recovery_bytes_sent: u64,
     recovery_bytes_received: u64,
 }
@@ -53,6 +57,7 @@ impl Shard {
             owner: None,
             leader: None,
             target: None,
+            scrubber: None,
             recovery_bytes_sent: 0,
             recovery_bytes_received: 0,
         }
@@ -77,6 +82,7 @@ impl Shard {
             replica.iter_mut().for_each(Replica::forget_ack);
         }
         self.leader = (cx.view.leader() == Some(cx.me)).then(Leader::default);
+        self.scrubber = (cx.view.scrubber() == Some(cx.me)).then(Scrubber::default);
         let kept = self.target.take().filter(|_| !Rule::StaleJob.holds());
         self.target = (role.state != State::Settled).then(|| kept.unwrap_or_default());
         if cx.view.owned_by(cx.me).is_some() {
@@ -188,14 +194,8 @@ impl Shard {
 
     /// Brings the run to the cut, then contributes it or waits for the others' parts.
     fn gather(&mut self, run: Run, task: Task, cx: &mut Context<'_>) -> Result<(), Malformed> {
-        if task.cut.len() != self.replicas.len() || cx.view.role(task.target).is_none() {
-            return Err(MISDIRECTED);
-        }
-        for (replica, cut) in self.replicas.iter_mut().zip(&task.cut) {
-            if let Some(replica) = replica.as_mut().filter(|_| Rule::Cut.holds()) {
-                replica.apply_through(cut.xid, &mut self.arena)?;
-            }
-        }
+        cx.view.role(task.target).ok_or(MISDIRECTED)?;
+        self.apply_cut(&task.cut)?;
         if task.target == cx.me {
             self.target.as_mut().ok_or(MISDIRECTED)?.accept_task(run, task)?;
             return self.install(run, cx);
@@ -203,6 +203,18 @@ impl Shard {
         let (column, bytes) = (self.arena.holdings.column(run), self.arena.run(run));
         self.recovery_bytes_sent += bytes.len() as u64;
         cx.send_job(task.target, run, Conversion::Part { column, bytes });
+        Ok(())
+    }
+
+    fn apply_cut(&mut self, cut: &[Cut]) -> Result<(), Malformed> {
+        if cut.len() != self.replicas.len() {
+            return Err(MISDIRECTED);
+        }
+        for (replica, cut) in self.replicas.iter_mut().zip(cut) {
+            if let Some(replica) = replica.as_mut().filter(|_| Rule::Cut.holds()) {
+                replica.apply_through(cut.xid, &mut self.arena)?;
+            }
+        }
         Ok(())
     }
 
@@ -238,7 +250,7 @@ impl Shard {
         target.sweep(holdings, cx);
     }
 
-    /// Takes a step of expiry. True if more is urgent.
+    /// Takes a step of background work. True if more is urgent.
     pub fn maintain(&mut self, cx: &mut Context<'_>) -> bool {
         self.owning().is_some_and(|(owner, mut ground)| owner.maintain(&mut ground, cx))
     }

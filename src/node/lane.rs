@@ -8,11 +8,14 @@ use tracing::{info, warn};
 
 use super::links::Links;
 use super::route::Route;
+use super::scrubs::ScrubRequest;
 use super::{Counters, Host, Origin};
 use crate::cluster::{ColumnId, Epoch, GroupId, GroupReport, Node, Report, Spec, View};
 use crate::group::rule::Rule;
 use crate::group::{Context, PIECE_BYTES, Shard, Tally};
-use crate::protocol::peer::{Body, Channel, Malformed, Message, Replication, frame};
+use crate::protocol::peer::{
+    Body, Channel, Findings, Malformed, Message, Replication, Scrub, frame,
+};
 use crate::queue::ByteQueue;
 use crate::store::{Command, Outcome};
 use crate::time::Time;
@@ -45,6 +48,7 @@ struct Group {
     view: Option<View>,
     shard: Option<Shard>,
     routes: Vec<Route>,
+    scrub: ScrubRequest,
     /// Converted and remaining bytes, as of the last heartbeat.
     progress: (u64, u64),
 }
@@ -61,7 +65,7 @@ impl Lane {
         let spec = &shared.spec;
         let group = |_| {
             let routes = (0..spec.code.data_columns()).map(|_| Route::default()).collect();
-            Group { view: None, shard: None, routes, progress: (0, 0) }
+            Group { view: None, shard: None, routes, scrub: ScrubRequest::None, progress: (0, 0) }
         };
         let groups = (number..spec.groups).step_by(spec.lanes.into()).map(group).collect();
         let links = Links::new(shared.me, number, shared.now.mono_us);
@@ -134,6 +138,7 @@ impl Lane {
             let shard = group.shard.get_or_insert_with(|| Shard::new(role, arena(), &cx));
             shard.enter_epoch(role, &mut cx);
         }
+        group.scrub.send(&mut cx);
         for (column, route) in (0..).zip(&mut group.routes) {
             // The results went with a lost column, so a resent write might take effect twice.
             let at = usize::from(column);
@@ -193,10 +198,14 @@ impl Lane {
             Message::View(view) => self.adopt(view.into_owned(), sink),
             Message::Group { group, epoch, body } => {
                 let at = self.position(group)?;
-                let Group { view, shard, routes, .. } = &mut self.groups[at];
+                let Group { view, shard, routes, scrub, .. } = &mut self.groups[at];
                 let view = view.as_ref().filter(|view| view.epoch >= epoch);
                 let view = view.ok_or(Malformed("a message ahead of its view"))?;
                 let mut cx = self.shared.context(view, &mut self.links);
+                if let Body::Scrub(Scrub::Finished(number, findings)) = body {
+                    scrub.finish(number, findings);
+                    return Ok(());
+                }
                 deliver(from, epoch, body, shard, routes, &mut cx, sink)
             }
         }
@@ -255,6 +264,22 @@ impl Lane {
         }
     }
 
+    pub fn start_scrub(&mut self, number: u64) {
+        for group in &mut self.groups {
+            group.scrub = ScrubRequest::Wanted(number);
+            if let Some(view) = &group.view {
+                group.scrub.send(&mut self.shared.context(view, &mut self.links));
+            }
+        }
+    }
+
+    pub fn poll_scrub(&mut self) -> Option<(u64, GroupId, Findings)> {
+        self.groups.iter_mut().find_map(|group| {
+            let (number, findings) = group.scrub.take_findings()?;
+            Some((number, group.view.as_ref()?.group, findings))
+        })
+    }
+
     pub fn report(&self, report: &mut Report) {
         report.suspects.extend(self.links.suspects());
         for group in &self.groups {
@@ -284,8 +309,9 @@ impl Lane {
 
     /// This node's shard of `group`, for checking parity.
     #[cfg(test)]
-    pub fn shard(&self, group: GroupId) -> Option<&Shard> {
-        self.groups[self.position(group).ok()?].shard.as_ref()
+    pub fn shard(&mut self, group: GroupId) -> Option<&mut Shard> {
+        let at = self.position(group).ok()?;
+        self.groups[at].shard.as_mut()
     }
 }
 
@@ -316,6 +342,7 @@ fn deliver(
         (Body::Request(request), Some(shard)) => shard.hear_request(from, request, cx),
         (Body::Log { column, step }, Some(shard)) => shard.hear_log(from, column, step, cx),
         (Body::Job { run, step }, Some(shard)) => shard.hear_job(from, run, step, cx),
+        (Body::Scrub(step), Some(shard)) => shard.hear_scrub(from, step, cx),
         _ => Err(Malformed("a message for a shard that we do not have")),
     }
 }

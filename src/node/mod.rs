@@ -11,6 +11,7 @@ mod links;
 mod peers;
 mod route;
 mod router;
+mod scrubs;
 pub mod stats;
 mod worker;
 
@@ -73,6 +74,8 @@ pub enum Notice {
     Confirmed {
         asked_us: u64,
     },
+    /// Scrub every group. [`Worker::poll_scrub`] gives the findings under this number.
+    Scrub(u64),
 }
 
 /// Who waits for an answer.

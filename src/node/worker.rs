@@ -15,8 +15,8 @@ use super::peers::Peers;
 use super::router::{Map, Router};
 use super::stats::Stats;
 use super::{Counters, Flow, Host, Notice, Setup, Stream};
-use crate::cluster::{Report, Spec};
-use crate::protocol::peer::frame;
+use crate::cluster::{GroupId, Report, Spec};
+use crate::protocol::peer::{Findings, frame};
 use crate::time::Time;
 
 /// Timers are checked this many times per heartbeat.
@@ -88,6 +88,7 @@ impl Worker {
             Notice::Roster(roster) => {
                 lanes.iter_mut().for_each(|lane| lane.links.set_roster(&roster))
             }
+            Notice::Scrub(number) => lanes.iter_mut().for_each(|lane| lane.start_scrub(number)),
             Notice::Confirmed { asked_us } => {
                 lanes
                     .iter_mut()
@@ -306,6 +307,11 @@ impl Worker {
         (self.reported.as_ref() != Some(&report)).then(|| self.reported.insert(report).clone())
     }
 
+    /// A group whose scrub has finished, after the number that it was asked for under.
+    pub fn poll_scrub(&mut self) -> Option<(u64, GroupId, Findings)> {
+        self.lanes.iter_mut().find_map(Lane::poll_scrub)
+    }
+
     pub fn counters(&self) -> Counters {
         let mut counters = self.clients.counters;
         self.lanes.iter().for_each(|lane| counters.merge(&lane.counters()));
@@ -314,7 +320,7 @@ impl Worker {
 
     /// This worker's shard of `group`, for checking parity.
     #[cfg(test)]
-    pub fn shard(&self, group: crate::cluster::GroupId) -> Option<&crate::group::Shard> {
-        self.lanes.iter().find_map(|lane| lane.shard(group))
+    pub fn shard(&mut self, group: GroupId) -> Option<&mut crate::group::Shard> {
+        self.lanes.iter_mut().find_map(|lane| lane.shard(group))
     }
 }

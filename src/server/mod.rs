@@ -5,6 +5,7 @@ mod control;
 mod coordinator;
 pub mod local;
 pub mod log;
+mod scrubs;
 mod signals;
 mod standalone;
 mod worker;

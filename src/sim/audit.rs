@@ -1,5 +1,7 @@
 //! The checks at the end of every run: healing, then the history, then parity and indexes.
 
+use std::collections::BTreeMap;
+
 use super::history::{Promise, Request, Verb};
 use super::process::Process;
 use super::world::{LEASE_US, World};
@@ -73,8 +75,8 @@ impl World {
         let mut verdict = Ok(());
         for _ in 0..20 {
             self.run_for(LEASE_US / 2);
-            verdict =
-                (0..self.spec().groups).try_for_each(|group| self.compare_shards(self.view(group)));
+            verdict = (0..self.spec().groups)
+                .try_for_each(|group| self.compare_shards(&self.view(group).clone()));
             if verdict.is_ok() {
                 break;
             }
@@ -82,18 +84,18 @@ impl World {
         verdict.unwrap();
     }
 
-    fn compare_shards(&self, view: &View) -> Result<(), String> {
-        let mut roles = view.roles.clone();
-        roles.sort_by_key(|role| role.column);
-        let inspect = |node| {
-            let process = self.machines.iter().flatten().find(|process| process.node == node)?;
-            Some(process.workers.iter().find_map(|worker| worker.shard(view.group))?.inspect())
-        };
-        let shards: Vec<_> =
-            roles.iter().map(|role| inspect(role.node).expect("a healed shard")).collect();
-        let (code, group) = (self.spec().code, view.group);
+    fn compare_shards(&mut self, view: &View) -> Result<(), String> {
+        let (code, group, arena_bytes) = (self.spec().code, view.group, self.spec().arena_bytes());
+        let mut shards = BTreeMap::new();
+        for process in self.machines.iter_mut().flatten() {
+            let shard = process.workers.iter_mut().find_map(|worker| worker.shard(group));
+            shards.extend(
+                view.role(process.node).map(|role| (role.column, shard.unwrap().inspect())),
+            );
+        }
+        let shards: Vec<_> = shards.into_values().collect();
         let (data, parities) = shards.split_at(code.data_columns());
-        let mut expected = vec![vec![0; self.spec().arena_bytes()]; parities.len()];
+        let mut expected = vec![vec![0; arena_bytes]; parities.len()];
         let arenas: Vec<&[u8]> = data.iter().map(|shard| &shard.0[..]).collect();
         code.encode(&arenas, &mut expected.iter_mut().map(|p| &mut p[..]).collect::<Vec<_>>())
             .unwrap();

@@ -30,9 +30,10 @@ mod room;
 #[cfg(test)]
 mod tests;
 
-pub use change::{Change, Item, Journal, Summary};
+pub use change::{Change, Item, Journal, Summary, Value};
 pub use column::Column;
 pub use command::{Action, Command, Mode, Outcome};
+pub use extent::checksum;
 pub use keeper::{Counts, Keeper};
 pub use limits::{Limits, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 pub use memory::Memory;

@@ -1,9 +1,9 @@
-//! The runs that an owner has promised to leave alone while they are converted.
+//! The runs that an owner has promised to leave alone while they are converted or scrubbed.
 
 use crate::group::Context;
 use crate::group::arena::Holdings;
 use crate::group::rule::Rule;
-use crate::protocol::peer::{Conversion, Cut, Run, Xid};
+use crate::protocol::peer::{Conversion, Cut, Run, Scrub, Xid};
 
 /// Bounded by the number of runs, and in practice by the targets' windows.
 #[derive(Debug, Default)]
@@ -44,9 +44,13 @@ impl Freezer {
         for frozen in &mut self.runs {
             if frozen.awaits.take_if(|xid| *xid <= stable).is_some() {
                 let is_zero = frozen.run >= holdings.runs_of(0..top as usize).end;
-                let (holds, cut) =
-                    (holdings.column(frozen.run), Some(Cut { xid: stable, is_zero }));
-                cx.send_leader(frozen.run, Conversion::Frozen { holds, cut });
+                let (run, cut) = (frozen.run, Cut { xid: stable, is_zero });
+                // An epoch has a leader or a scrubber, never both.
+                cx.send_leader(
+                    run,
+                    Conversion::Frozen { holds: holdings.column(run), cut: Some(cut) },
+                );
+                cx.send_scrubber(Scrub::Frozen(run, cut));
             }
         }
     }

@@ -21,6 +21,7 @@ use super::arena::Arena;
 use super::log::Log;
 use super::replica::Replica;
 use super::rule::Rule;
+use super::scrub::Inspections;
 use crate::cluster::Node;
 use crate::protocol::peer::{Entry, Malformed, Replication, Xid};
 use crate::queue::ByteQueue;
@@ -46,6 +47,7 @@ pub struct Owner {
     keeper: Keeper,
     lease: Lease,
     pub freezer: Freezer,
+    pub inspections: Inspections,
     unstable: Unstable,
     answers: Answers,
     /// Requests that cannot start yet. Later ones queue behind them, to keep each gateway's order.
@@ -75,6 +77,7 @@ impl Owner {
             keeper: Keeper::new(limits),
             lease: Lease::default(),
             freezer: Freezer::default(),
+            inspections: Inspections::default(),
             unstable: Unstable::default(),
             answers: Answers::default(),
             waiting: ByteQueue::default(),
@@ -98,6 +101,7 @@ impl Owner {
         self.parked.clear();
         self.answers.clear();
         self.freezer = Freezer::default();
+        self.inspections = Inspections::default();
         self.copy_cursor = None;
         if let Phase::Syncing(received) = &mut self.phase {
             received.clear();

@@ -210,11 +210,18 @@ impl Owner {
         self.freezer.freeze(run, self.log.latest());
     }
 
-    /// Takes a step of expiry. True if more is urgent.
+    /// Takes a step of expiry and of scrubbing. True if more is urgent.
     pub fn maintain(&mut self, ground: &mut Ground<'_>, cx: &mut Context<'_>) -> bool {
-        self.may_answer(cx)
-            && self.log.len_bytes() < WINDOW_BYTES / 8
-            && store!(self, ground, cx, store => store.maintain())
+        if !self.may_answer(cx) || self.log.len_bytes() >= WINDOW_BYTES / 8 {
+            return false;
+        }
+        for key in self.inspections.step(&ground.replica.contents.column, ground.arena, cx) {
+            tracing::error!(key = %key.escape_ascii(), "dropping a value that fails its checksum");
+            let command = Command { key: &key, action: Action::Delete };
+            store!(self, ground, cx, store => store.execute(&command))
+                .expect("a delete never waits");
+        }
+        store!(self, ground, cx, store => store.maintain()) || !self.inspections.is_empty()
     }
 }
 

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Run, Xid};
+use super::{Run, Scrub, Xid};
 use crate::cluster::{Epoch, GroupId, Node, View};
 use crate::store::Outcome;
 
@@ -47,6 +47,8 @@ pub enum Body<'a> {
     Log { column: u8, step: Replication<'a> },
     /// Between the shards of a conversion job.
     Job { run: Run, step: Conversion<'a> },
+    /// To and from the group's scrubber.
+    Scrub(Scrub<'a>),
 }
 
 /// A command on its way to the owner of its column.
@@ -157,7 +159,10 @@ impl Body<'_> {
             Body::Request(_) | Body::Reply { .. } => Channel::Requests,
             Body::Log { step: Replication::Update { .. }, .. } => Channel::Log,
             Body::Job { step: Conversion::Part { .. }, .. } => Channel::Recovery,
-            Body::Log { .. } | Body::Job { .. } => Channel::Control,
+            Body::Scrub(Scrub::Content(..) | Scrub::Offer(..) | Scrub::Rewrite(..)) => {
+                Channel::Recovery
+            }
+            Body::Log { .. } | Body::Job { .. } | Body::Scrub(_) => Channel::Control,
         }
     }
 }

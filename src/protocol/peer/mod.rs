@@ -8,12 +8,14 @@ mod entry;
 pub mod frame;
 mod handshake;
 mod message;
+mod scrub;
 mod segment;
 
 pub use entry::Entry;
 pub use frame::Malformed;
 pub use handshake::{Handshake, Hello, Identity, Refusal};
 pub use message::{Body, Channel, Conversion, Cut, Message, Replication, Request, Source, Task};
+pub use scrub::{BadUnit, Findings, Scrub};
 pub use segment::{Segment, SegmentReader};
 
 /// The version of the peer protocol.

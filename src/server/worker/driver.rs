@@ -12,6 +12,7 @@ use super::dealer::Dealer;
 use super::streams::Streams;
 use crate::cluster::Report;
 use crate::node::Worker;
+use crate::server::scrubs::ScrubDesk;
 use crate::sys::{Doorbell, Reactor, Traffic, clock, pipe};
 
 /// All that joins one worker to the rest of the node and the world.
@@ -20,6 +21,7 @@ pub struct Wiring {
     pub doorbell: Arc<Doorbell>,
     pub listeners: Vec<(TcpListener, Traffic)>,
     pub dealer: Dealer,
+    pub scrubs: ScrubDesk,
     pub neighbours: Vec<Neighbour>,
     pub briefing: watch::Receiver<Arc<Briefing>>,
     pub reports: watch::Sender<Vec<Option<Report>>>,
@@ -34,8 +36,16 @@ pub struct Neighbour {
 
 /// Returns only if the io_uring fails.
 pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
-    let Wiring { core, doorbell, listeners, dealer, mut neighbours, mut briefing, reports } =
-        wiring;
+    let Wiring {
+        core,
+        doorbell,
+        listeners,
+        dealer,
+        mut scrubs,
+        mut neighbours,
+        mut briefing,
+        reports,
+    } = wiring;
     let mut reactor = Reactor::new(doorbell)?;
     listeners.into_iter().for_each(|(listener, traffic)| reactor.listen(listener, traffic));
     let mut streams = Streams::new(reactor, dealer);
@@ -53,6 +63,7 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
             news.news(&briefed).for_each(|notice| worker.handle(notice));
             briefed = news;
         }
+        scrubs.attend(&mut worker);
         streams.receive(&mut worker);
         for Neighbour { core, reader, .. } in &mut neighbours {
             reader.read(|bytes| worker.receive_from_core(*core, bytes));

@@ -17,6 +17,7 @@ use tokio::sync::watch;
 
 use super::Config;
 use super::coordinator::Reading;
+use super::scrubs::Scrubs;
 use crate::cluster::{Node, Report, Spec};
 use crate::node::{Setup, Worker};
 use crate::sys::{self, Doorbell, Traffic, pipe};
@@ -35,6 +36,7 @@ pub struct Workers {
     briefing: watch::Sender<Arc<Briefing>>,
     reports: watch::Sender<Vec<Option<Report>>>,
     failure: watch::Sender<Option<String>>,
+    pub scrubs: Scrubs,
 }
 
 impl Workers {
@@ -53,6 +55,7 @@ impl Workers {
             briefing: watch::Sender::new(Arc::new(Briefing::of(reading))),
             reports: watch::Sender::new(vec![None; config.workers.into()]),
             failure: watch::Sender::new(None),
+            scrubs: Scrubs::default(),
         };
         let spec = &reading.records.spec;
         let machine = Machine::new(config, spec);
@@ -65,6 +68,7 @@ impl Workers {
                 doorbell: workers.doorbells[usize::from(core)].clone(),
                 listeners: clients.chain(peers.next().map(|port| (port, Traffic::Peer))).collect(),
                 dealer,
+                scrubs: workers.scrubs.desk(),
                 neighbours,
                 briefing: workers.briefing.subscribe(),
                 reports: workers.reports.clone(),

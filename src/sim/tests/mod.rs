@@ -2,6 +2,7 @@
 
 mod random;
 mod scripted;
+mod scrub;
 
 use std::panic::{self, AssertUnwindSafe};
 

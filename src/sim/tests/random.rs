@@ -3,7 +3,7 @@
 
 use super::failure_without;
 use crate::group::rule::Rule;
-use crate::node::Counters;
+use crate::node::{Counters, Notice};
 use crate::sim::faults::{Faults, Weather};
 use crate::sim::history::Promise;
 use crate::sim::workload::Workload;
@@ -45,6 +45,7 @@ fn run(seed: u64) -> Run {
     for _ in 0..400 {
         workload.feed(&mut world);
         faults.step(&mut world);
+        scrub_now_and_then(&mut world);
         let pause_us = world.rng.u64(..LEASE_US / 8);
         world.run_for(pause_us);
     }
@@ -58,6 +59,23 @@ fn run(seed: u64) -> Run {
     });
     let (operations, counters) = (world.history.operations.len(), world.counters());
     Run { operations, faults: faults.count, losses: losses(&world), counters }
+}
+
+/// Whatever else is going on, a scrub finds nothing wrong.
+fn scrub_now_and_then(world: &mut World) {
+    let (machine, now_us) = (world.rng.usize(..100), world.now_us);
+    for process in world.machines.iter_mut().flatten().filter(|process| !process.is_paused) {
+        for core in process.cores() {
+            let is_asked = process.machine == machine;
+            let worker = process.worker(core, now_us);
+            while let Some((_, _, findings)) = worker.poll_scrub() {
+                assert_eq!((findings.bad_units, findings.dropped_values), (0, 0));
+            }
+            if is_asked {
+                worker.handle(Notice::Scrub(now_us));
+            }
+        }
+    }
 }
 
 fn setting(name: &str, default: u64) -> u64 {

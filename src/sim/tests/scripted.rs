@@ -15,7 +15,7 @@ const GIVE_UP_AFTER_US: u64 = 10 * LEASE_US;
 /// Enough for a few round trips, and far less than a lease.
 const MOMENT_US: u64 = 2000;
 
-fn cluster(code: &'static str, spares: usize) -> World {
+pub(super) fn cluster(code: &'static str, spares: usize) -> World {
     let shape = Shape {
         code,
         spares,
@@ -32,7 +32,7 @@ fn cluster(code: &'static str, spares: usize) -> World {
 
 impl World {
     /// The first key that belongs to `column`.
-    fn key_in(&self, column: u8) -> usize {
+    pub(super) fn key_in(&self, column: u8) -> usize {
         let map = self.spec().slot_map();
         let is_there = |key: &usize| {
             map[slot_of(format!("key-{key}").as_bytes())] == ColumnId { group: 0, column }
@@ -51,14 +51,14 @@ impl World {
     }
 
     #[track_caller]
-    fn call(&mut self, gateway: Machine, key: usize, verb: Verb) -> Answer {
+    pub(super) fn call(&mut self, gateway: Machine, key: usize, verb: Verb) -> Answer {
         let operation = self.begin(gateway, key, verb);
         self.run_until("the request is answered", |world| world.answer_to(operation).is_some());
         self.answer_to(operation).unwrap()
     }
 
     #[track_caller]
-    fn set(&mut self, gateway: Machine, key: usize, version: u32) {
+    pub(super) fn set(&mut self, gateway: Machine, key: usize, version: u32) {
         assert_eq!(self.call(gateway, key, Verb::Set(item(version, 1000))), Answer::Done);
     }
 

@@ -9,10 +9,8 @@ mod space;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::change::Value;
 use super::column::BadChange;
 use super::extent::GRANULE_BYTES;
-use super::extent::checksum;
 use super::*;
 use crate::time::Time;
 
