@@ -20,19 +20,25 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod field;
 mod kernel;
+mod linear;
+mod multiply;
 mod name;
 pub(crate) mod plan;
 mod rdp;
+mod rs;
 #[cfg(test)]
 mod tests;
 
 pub use kernel::{kernel_name, xor_into};
+pub(crate) use multiply::multiply_into;
 pub use name::ParseError;
 use rdp::Rdp;
 
 /// The most columns that any code has.
-const MAX_COLUMNS: usize = rdp::MAX_DATA_COLUMNS + 2;
+const MAX_COLUMNS: usize = MAX_DATA_COLUMNS + rs::MAX_PARITY_COLUMNS;
+const MAX_DATA_COLUMNS: usize = 12;
 const MAX_COPIES: usize = 5;
 const COPIES_UNIT_BYTES: usize = 4096;
 
@@ -44,6 +50,7 @@ type Columns<'a> = [Option<&'a [u8]>; MAX_COLUMNS];
 /// | name | k | m | parity columns |
 /// | --- | --- | --- | --- |
 /// | `rdp:K+2` | 2 to 12 | 2 | k is the row parity, k+1 the diagonal parity |
+/// | `rs:K+M` | 2 to 12 | 1 to 4 | Reed-Solomon; k is the XOR of the data |
 /// | `copies:N` | 1 | 0 to 4 | each is a copy of column 0 |
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Code(Family);
@@ -51,6 +58,7 @@ pub struct Code(Family);
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Family {
     Rdp(Rdp),
+    ReedSolomon { k: u8, m: u8 },
     Copies(u8),
 }
 
@@ -93,6 +101,7 @@ impl Code {
     pub const fn data_columns(self) -> usize {
         match self.0 {
             Family::Rdp(rdp) => rdp.data_columns(),
+            Family::ReedSolomon { k, .. } => k as usize,
             Family::Copies(_) => 1,
         }
     }
@@ -101,6 +110,7 @@ impl Code {
     pub const fn parity_columns(self) -> usize {
         match self.0 {
             Family::Rdp(_) => 2,
+            Family::ReedSolomon { m, .. } => m as usize,
             Family::Copies(copies) => copies as usize - 1,
         }
     }
@@ -114,6 +124,7 @@ impl Code {
     pub const fn unit_bytes(self) -> usize {
         match self.0 {
             Family::Rdp(rdp) => rdp.unit_bytes(),
+            Family::ReedSolomon { .. } => rs::UNIT_BYTES,
             Family::Copies(_) => COPIES_UNIT_BYTES,
         }
     }
@@ -145,7 +156,11 @@ impl Code {
             Family::Rdp(rdp) if held == rdp.diagonal_column() => {
                 rdp.apply_to_diagonals(source, offset, delta, arena);
             }
-            Family::Rdp(_) | Family::Copies(_) => {
+            Family::ReedSolomon { .. } if held != source => {
+                let factor = rs::factor(held - self.data_columns(), source);
+                multiply_into(&mut arena[offset..][..delta.len()], delta, factor);
+            }
+            _ => {
                 xor_into(&mut arena[offset..][..delta.len()], delta);
             }
         }
@@ -172,6 +187,12 @@ impl Code {
                 let (row, diagonal) = parity.split_at_mut(1);
                 rdp.encode(data, row[0], diagonal[0]);
             }
+            Family::ReedSolomon { .. } => {
+                for (number, out) in parity.iter_mut().enumerate() {
+                    let factors = (0..data.len()).map(|column| rs::factor(number, column));
+                    rs::combine(factors.zip(data.iter().copied()), out);
+                }
+            }
             Family::Copies(_) => parity.iter_mut().for_each(|copy| copy.copy_from_slice(data[0])),
         }
         Ok(())
@@ -180,7 +201,7 @@ impl Code {
     /// Overwrites `out` with column `target`, data or parity, of a run of whole units.
     ///
     /// `sources` pairs column numbers with their bytes for that run, in any order. Any k columns
-    /// will do, and so will the target alone. Nothing is allocated.
+    /// will do, and so will the target alone.
     ///
     /// # Errors
     ///
@@ -206,6 +227,12 @@ impl Code {
 
         match self.0 {
             Family::Rdp(rdp) => rdp.reconstruct(target, &columns, out),
+            Family::ReedSolomon { .. } => {
+                // In column order, since data and the first parity mostly need XOR alone.
+                let numbers: Vec<_> = (0..MAX_COLUMNS).filter(|&n| columns[n].is_some()).collect();
+                let factors = self.coefficients(target, &numbers).expect("any k columns will do");
+                rs::combine(factors.iter().copied().zip(columns.iter().copied().flatten()), out);
+            }
             Family::Copies(_) => out.copy_from_slice(sources[0].1),
         }
         Ok(())

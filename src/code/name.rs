@@ -5,8 +5,9 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use super::rdp::{MAX_DATA_COLUMNS, Rdp};
-use super::{Code, Family, MAX_COPIES};
+use super::rdp::Rdp;
+use super::rs::MAX_PARITY_COLUMNS;
+use super::{Code, Family, MAX_COPIES, MAX_DATA_COLUMNS};
 
 /// Why a string names no [`Code`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -18,12 +19,16 @@ pub struct ParseError {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 enum Cause {
-    #[error("expected rdp:K+2 or copies:N, such as rdp:4+2")]
+    #[error("expected rdp:K+2, rs:K+M or copies:N, such as rdp:4+2")]
     Syntax,
     #[error("RDP takes 2 to {MAX_DATA_COLUMNS} data columns")]
     RdpData,
     #[error("RDP has exactly 2 parity columns")]
     RdpParity,
+    #[error("Reed-Solomon takes 2 to {MAX_DATA_COLUMNS} data columns")]
+    ReedSolomonData,
+    #[error("Reed-Solomon takes 1 to {MAX_PARITY_COLUMNS} parity columns")]
+    ReedSolomonParity,
     #[error("the number of copies must be 1 to {MAX_COPIES}")]
     Copies,
 }
@@ -38,19 +43,28 @@ impl FromStr for Code {
 
 fn parse(name: &str) -> Result<Family, Cause> {
     match name.split_once(':') {
-        Some(("rdp", shape)) => {
-            let (data, parity) = shape.split_once('+').ok_or(Cause::Syntax)?;
-            if number(parity)? != 2 {
-                return Err(Cause::RdpParity);
+        Some(("rdp", text)) => match shape(text)? {
+            (k, 2) => Rdp::new(k).map(Family::Rdp).ok_or(Cause::RdpData),
+            _ => Err(Cause::RdpParity),
+        },
+        Some(("rs", text)) => match shape(text)? {
+            (k @ 2..=MAX_DATA_COLUMNS, m @ 1..=MAX_PARITY_COLUMNS) => {
+                Ok(Family::ReedSolomon { k: k as u8, m: m as u8 })
             }
-            Rdp::new(number(data)?).map(Family::Rdp).ok_or(Cause::RdpData)
-        }
+            (2..=MAX_DATA_COLUMNS, _) => Err(Cause::ReedSolomonParity),
+            _ => Err(Cause::ReedSolomonData),
+        },
         Some(("copies", copies)) => match number(copies)? {
             copies @ 1..=MAX_COPIES => Ok(Family::Copies(copies as u8)),
             _ => Err(Cause::Copies),
         },
         _ => Err(Cause::Syntax),
     }
+}
+
+fn shape(text: &str) -> Result<(usize, usize), Cause> {
+    let (data, parity) = text.split_once('+').ok_or(Cause::Syntax)?;
+    Ok((number(data)?, number(parity)?))
 }
 
 fn number(text: &str) -> Result<usize, Cause> {
@@ -63,6 +77,7 @@ impl fmt::Display for Code {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0 {
             Family::Rdp(rdp) => write!(f, "rdp:{}+2", rdp.data_columns()),
+            Family::ReedSolomon { k, m } => write!(f, "rs:{k}+{m}"),
             Family::Copies(copies) => write!(f, "copies:{copies}"),
         }
     }
@@ -102,6 +117,8 @@ mod tests {
             ("rdp:10+2", 10, 2, 10),
             ("rdp:11+2", 11, 2, 12),
             ("rdp:12+2", 12, 2, 12),
+            ("rs:2+1", 2, 1, 4),
+            ("rs:12+4", 12, 4, 4),
             ("copies:1", 1, 0, 4),
             ("copies:5", 1, 4, 4),
         ] {
@@ -132,6 +149,11 @@ mod tests {
             ("rdp:13+2", Cause::RdpData),
             ("rdp:260+2", Cause::RdpData),
             ("rdp:4+3", Cause::RdpParity),
+            ("rs:4", Cause::Syntax),
+            ("rs:1+2", Cause::ReedSolomonData),
+            ("rs:13+2", Cause::ReedSolomonData),
+            ("rs:4+0", Cause::ReedSolomonParity),
+            ("rs:4+5", Cause::ReedSolomonParity),
             ("copies:0", Cause::Copies),
             ("copies:6", Cause::Copies),
         ] {

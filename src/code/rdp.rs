@@ -16,9 +16,8 @@
 use std::ops::Range;
 
 use super::kernel::{xor_into, xor_of};
-use super::{Columns, MAX_COLUMNS};
+use super::{Columns, MAX_COLUMNS, MAX_DATA_COLUMNS};
 
-pub(super) const MAX_DATA_COLUMNS: usize = 12;
 const BLOCK_BYTES: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

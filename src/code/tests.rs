@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::{Code, Error};
+use super::{Code, Error, multiply_into};
 
 const BLOCK: usize = 1024;
 
@@ -17,9 +17,24 @@ pub(super) fn random_bytes(rng: &mut Rng, len: usize) -> Vec<u8> {
     bytes
 }
 
+/// Shift-and-add multiplication in GF(2^8).
+pub(super) fn long_product(left: u8, right: u8) -> u8 {
+    (0..8)
+        .rev()
+        .fold(0, |sum: u8, bit| (sum << 1) ^ ((sum >> 7) * 0x1d) ^ ((right >> bit & 1) * left))
+}
+
+/// Each way to lose at most m columns, as a bit mask.
+fn every_loss(code: Code) -> impl Iterator<Item = u32> {
+    (0..1u32 << code.columns())
+        .filter(move |lost| lost.count_ones() as usize <= code.parity_columns())
+}
+
+/// Reed-Solomon's matrix is the same for every shape, so a few of them stand for the rest.
 fn every_code() -> impl Iterator<Item = Code> {
     let rdp = (2..=12).map(|k| format!("rdp:{k}+2"));
-    rdp.chain((1..=5).map(|n| format!("copies:{n}"))).map(|name| name.parse().unwrap())
+    let rs = ["2+1", "2+4", "3+1", "4+2", "4+3", "6+2", "5+4", "12+2"].map(|s| format!("rs:{s}"));
+    rdp.chain(rs).chain((1..=5).map(|n| format!("copies:{n}"))).map(|name| name.parse().unwrap())
 }
 
 /// Appends the parity columns to `data`, byte by byte from the definition.
@@ -27,6 +42,10 @@ fn with_parity(code: Code, data: &[Vec<u8>]) -> Vec<Vec<u8>> {
     let (k, len) = (data.len(), data[0].len());
     if k == 1 {
         return vec![data[0].clone(); code.columns()];
+    }
+    if code.to_string().starts_with("rs:") {
+        let parity = (0..code.parity_columns()).map(|number| cauchy_parity(number as u8, data));
+        return data.iter().cloned().chain(parity).collect();
     }
     let p = (k + 1..).find(|n| (2..*n).all(|divisor| n % divisor != 0)).unwrap();
     let mut grid = data.to_vec();
@@ -44,6 +63,19 @@ fn with_parity(code: Code, data: &[Vec<u8>]) -> Vec<Vec<u8>> {
         }
     }
     [data, &[grid.pop().unwrap(), diagonals]].concat()
+}
+
+fn cauchy_parity(i: u8, data: &[Vec<u8>]) -> Vec<u8> {
+    let quotient = |over, under| (0..=255).find(|&q| long_product(q, under) == over).unwrap();
+    let cauchy = |i: u8, j: u8| quotient(1, i ^ (4 + j));
+    let scaled = |j| quotient(cauchy(i, j), cauchy(0, j));
+    let mut parity = vec![0; data[0].len()];
+    for (j, column) in data.iter().enumerate() {
+        let factor = quotient(scaled(j as u8), scaled(0));
+        let products: Vec<_> = (0..=255).map(|byte| long_product(factor, byte)).collect();
+        parity.iter_mut().zip(column).for_each(|(sum, &byte)| *sum ^= products[usize::from(byte)]);
+    }
+    parity
 }
 
 fn random_columns(code: Code, units: usize, rng: &mut Rng) -> Vec<Vec<u8>> {
@@ -71,9 +103,7 @@ fn every_column_comes_back_from_every_set_of_k_or_more() {
     let mut rng = seeded(3);
     for code in every_code() {
         let columns = random_columns(code, 2, &mut rng);
-        let losses = (0..1u32 << code.columns())
-            .filter(|lost| lost.count_ones() as usize <= code.parity_columns());
-        for lost in losses {
+        for lost in every_loss(code) {
             let mut sources: Vec<_> = columns.iter().map(Vec::as_slice).enumerate().collect();
             sources.retain(|(column, _)| lost >> column & 1 == 0);
             rng.shuffle(&mut sources);
@@ -84,6 +114,45 @@ fn every_column_comes_back_from_every_set_of_k_or_more() {
             }
         }
     }
+}
+
+/// Every other Reed-Solomon code is the widest with some columns zero or absent.
+#[test]
+fn coefficients_give_back_every_loss_of_the_widest_reed_solomon_code() {
+    let mut rng = seeded(7);
+    let code: Code = "rs:12+4".parse().unwrap();
+    let columns = random_columns(code, 1, &mut rng);
+    for lost in every_loss(code) {
+        let (targets, mut sources): (Vec<_>, Vec<_>) =
+            (0..code.columns()).partition(|column| lost >> column & 1 == 1);
+        rng.shuffle(&mut sources);
+        for target in targets {
+            let mut sum = [0; 32];
+            for (&source, factor) in
+                sources.iter().zip(code.coefficients(target, &sources).unwrap())
+            {
+                multiply_into(&mut sum, &columns[source][..32], factor);
+            }
+            assert_eq!(sum, columns[target][..32], "column {target}, without {lost:#b}");
+        }
+    }
+}
+
+#[test]
+fn coefficients_exist_only_for_bytewise_sums() {
+    let of = |name: &str, target, sources: &[usize]| {
+        name.parse::<Code>().unwrap().coefficients(target, sources)
+    };
+    assert_eq!(of("rdp:3+2", 0, &[1, 2, 3]), Some(vec![1, 1, 1]));
+    assert_eq!(of("rdp:3+2", 3, &[4, 2, 1, 0]), Some(vec![0, 1, 1, 1]));
+    assert_eq!(of("rdp:3+2", 4, &[4]), Some(vec![1]));
+    assert_eq!(of("rdp:3+2", 0, &[1, 2, 4]), None);
+    assert_eq!(of("rdp:3+2", 4, &[0, 1, 2, 3]), None);
+    assert_eq!(of("copies:3", 0, &[2, 1]), Some(vec![1, 0]));
+    assert_eq!(of("rs:3+2", 1, &[0, 2, 3]), Some(vec![1, 1, 1]));
+    assert_eq!(of("rs:3+2", 1, &[3, 4]), None);
+    assert_eq!(of("rs:3+2", 1, &[0, 2, 5]), None);
+    assert_eq!(of("rs:3+2", 5, &[0, 1, 2]), None);
 }
 
 #[test]

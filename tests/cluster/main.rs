@@ -6,6 +6,7 @@
 mod harness;
 mod workload;
 
+mod codes;
 mod failover;
 mod lifecycle;
 mod limits;

@@ -9,8 +9,10 @@ use crate::sim::history::Promise;
 use crate::sim::workload::Workload;
 use crate::sim::world::{LEASE_US, Shape, World};
 
-const CODES: [&str; 7] =
-    ["rdp:4+2", "rdp:4+2", "rdp:2+2", "rdp:3+2", "rdp:6+2", "copies:3", "copies:4"];
+const CODES: [&str; 10] = [
+    "rdp:4+2", "rdp:4+2", "rdp:2+2", "rdp:3+2", "rdp:6+2", "copies:3", "copies:4", "rs:4+2",
+    "rs:4+3", "rs:3+1",
+];
 
 /// What a run did, to show that it did something.
 #[derive(Debug, PartialEq)]
