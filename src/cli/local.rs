@@ -2,15 +2,14 @@
 
 use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum, value_parser};
 
 use super::BadUsage;
-use super::options::{self, Common, MAX_WORKERS, Recovery};
-use crate::cluster::{Records, Seat, Settings, Spec};
-use crate::code::Code;
+use super::definition::DefinitionFlags;
+use super::options::{self, Common, MAX_WORKERS};
+use crate::cluster::{Records, Seat, Spec};
 use crate::server::local::{self, Plan};
 use crate::server::{Config, log};
 
@@ -18,7 +17,6 @@ use crate::server::{Config, log};
 const ADMIN_PORTS: u16 = 100;
 const PEER_PORTS: u16 = 200;
 const END_OF_PORTS: u16 = 400;
-const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
 
 #[derive(Args)]
 #[command(args_override_self = true)]
@@ -26,9 +24,6 @@ pub struct Arguments {
     /// Number of nodes [default: the code's columns]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=ADMIN_PORTS as i64))]
     nodes: Option<u16>,
-    /// rdp:K+2 or copies:N
-    #[arg(long, default_value = "rdp:4+2")]
-    code: Code,
     /// Node i takes clients on PORT+i and admin requests on PORT+100+i; peers stay below PORT+400
     #[arg(short, long, default_value_t = 11211)]
     #[arg(value_parser = value_parser!(u16).range(1..=(1 << 16) - END_OF_PORTS as i64))]
@@ -36,10 +31,6 @@ pub struct Arguments {
     /// IP address for clients and admin requests; peers always use loopback
     #[arg(short, long, value_name = "ADDR", default_value = "127.0.0.1")]
     listen: IpAddr,
-    /// Memory per node for items, parity and indexes, in MiB
-    #[arg(short, long, value_name = "MIB", default_value = "256")]
-    #[arg(value_parser = options::memory_bytes)]
-    memory_limit: u64,
     /// Worker threads per node
     #[arg(short, long, value_name = "N", default_value_t = 1)]
     #[arg(value_parser = value_parser!(u16).range(1..=MAX_WORKERS))]
@@ -47,18 +38,8 @@ pub struct Arguments {
     /// Leave dead nodes dead
     #[arg(long)]
     no_restart: bool,
-    /// How long a silent node keeps its columns
-    #[arg(long, value_name = "TIME", default_value = "500ms")]
-    #[arg(value_parser = humantime::parse_duration)]
-    lease: Duration,
-    /// How long a group that has lost too many shards waits for them [default: 30s, or 4 leases]
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
-    give_up_after: Option<Duration>,
-    /// Number of groups; 1 gives dedicated parity nodes [default: nodes × threads]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
-    groups: Option<u16>,
     #[command(flatten)]
-    recovery: Recovery,
+    definition: DefinitionFlags,
     /// What carries the links between nodes
     #[arg(long, value_enum, default_value = "auto")]
     transport: Transport,
@@ -92,36 +73,16 @@ impl Arguments {
             self.transport != Transport::Rdma,
             "--transport rdma: this build has no RDMA transport; use tcp or auto"
         );
-        let count = self.nodes.unwrap_or(self.code.columns() as u16);
+        let count = self.nodes.unwrap_or(self.definition.code.columns() as u16);
         let (workers, most) = (count * self.threads, END_OF_PORTS - PEER_PORTS);
         ensure!(workers <= most, "--nodes × -t is {workers}, but there are {most} ports for peers");
         let is_pinned = options::can_pin(workers.into());
         let nodes: Vec<_> = (0..count).map(|at| self.node(at, is_pinned, secret)).collect();
         let seats = nodes.iter().map(|node| Seat { name: node.name.clone(), zone: None });
-        let (spec, layout) = Spec::define(self.settings(hash_seed), seats.collect())?;
+        let settings = self.definition.settings("local", self.threads, hash_seed);
+        let (spec, layout) = Spec::define(settings, seats.collect())?;
         let records = Records::new(spec, layout);
         Ok(Plan { records, nodes, restarts: !self.no_restart, verbosity: self.common.verbose })
-    }
-
-    fn settings(&self, hash_seed: u64) -> Settings {
-        let millis = |time: Duration| u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
-        let give_up_after =
-            self.give_up_after.unwrap_or(GIVE_UP_AFTER.max(self.lease.saturating_mul(4)));
-        Settings {
-            name: "local".to_owned(),
-            code: self.code,
-            workers: self.threads,
-            groups: self.groups,
-            memory_bytes: self.memory_limit,
-            max_value_bytes: self.common.max_item_size,
-            evict: true,
-            hash_seed,
-            lease_ms: millis(self.lease),
-            give_up_after_ms: millis(give_up_after),
-            replace_after_ms: millis(give_up_after),
-            recovery_plan: self.recovery.recovery_plan,
-            recovery_rate: self.recovery.recovery_rate,
-        }
     }
 
     fn node(&self, at: u16, is_pinned: bool, secret: &[u8]) -> Config {
@@ -138,16 +99,17 @@ impl Arguments {
             first_cpu: is_pinned.then_some(first_worker.into()),
             max_connections: self.common.conn_limit as usize,
             secret: secret.to_vec(),
+            ..Config::default()
         }
     }
 
     /// The `ready` line, the addresses, and a failure to try.
     fn welcome(&self, nodes: &[Config], pids: &[u32]) -> String {
-        let (code, spare) = (self.code, self.code.parity_columns());
+        let (code, spare) = (self.definition.code, self.definition.code.parity_columns());
         let mut text = format!(
             "ready: {} nodes, {code}, {} MiB each; failures tolerated: {spare}\n\n",
             nodes.len(),
-            self.memory_limit >> 20,
+            self.definition.memory_limit >> 20,
         );
         for (node, pid) in nodes.iter().zip(pids) {
             let admin = node.admin_address.map(|address| format!("http://{address}/status"));

@@ -1,13 +1,19 @@
 //! The command line: one file per command.
 
 mod bench;
+mod definition;
+mod etcd;
+mod files;
+mod init;
 mod local;
 mod options;
 mod serve;
 
+use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use anyhow::{Context, Result};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::server::local::{CHILD_COMMAND, run_child};
 
@@ -22,8 +28,10 @@ struct Arguments {
 enum Command {
     /// Run a whole cluster on this machine, one process per node
     Local(local::Arguments),
-    /// Run a single unprotected cache, with memcached's flags
-    Serve(serve::Arguments),
+    /// Define a cluster in etcd
+    Init(init::Arguments),
+    /// Run one node of a cluster, or a single unprotected cache, with memcached's flags
+    Serve(Box<serve::Arguments>),
     /// Measure the throughput, latency and CPU use of any memcached server
     Bench(bench::Arguments),
     #[command(name = CHILD_COMMAND, hide = true)]
@@ -37,9 +45,13 @@ struct BadUsage(anyhow::Error);
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let result = match Arguments::parse().command {
+    let matches = Arguments::command().get_matches();
+    let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let given = matches.subcommand().map_or(&matches, |(_, given)| given);
+    let result = match arguments.command {
         Command::Local(arguments) => local::run(arguments),
-        Command::Serve(arguments) => serve::run(arguments),
+        Command::Init(arguments) => init::run(arguments),
+        Command::Serve(arguments) => serve::run(*arguments, given),
         Command::Bench(arguments) => bench::run(arguments),
         Command::LocalNode => match run_child() {
             Ok(status) => return status,
@@ -53,4 +65,13 @@ pub fn main() -> ExitCode {
             if error.is::<BadUsage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
         }
     }
+}
+
+/// Writes to standard output. Unlike `print!`, it does not panic if that is closed.
+fn say(text: &str) -> Result<()> {
+    io::stdout().write_all(text.as_bytes()).context("cannot write to standard output")
+}
+
+fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }

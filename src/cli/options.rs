@@ -1,4 +1,4 @@
-//! What `serve` and `local` have in common on the command line.
+//! What several commands have in common on the command line.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::num::NonZeroU64;
@@ -11,6 +11,9 @@ use crate::sys;
 
 /// The most workers in a node. Their rings grow with the square of it.
 pub const MAX_WORKERS: i64 = 256;
+/// As in memcached.
+pub const DEFAULT_WORKERS: u16 = 4;
+const MAX_NAME_BYTES: usize = 64;
 
 /// The memcached flags whose defaults are the same in both.
 #[derive(Args)]
@@ -19,9 +22,6 @@ pub struct Common {
     #[arg(short = 'c', long, value_name = "N", default_value_t = 1024)]
     #[arg(value_parser = value_parser!(u32).range(1..))]
     pub conn_limit: u32,
-    /// Largest value, in bytes or with a suffix k or m
-    #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m", value_parser = item_bytes)]
-    pub max_item_size: u32,
     /// Log more; twice for everything
     #[arg(short, long, action = ArgAction::Count)]
     pub verbose: u8,
@@ -40,10 +40,13 @@ pub struct Recovery {
 
 /// Parses `-m`, which counts MiB, into bytes.
 pub fn memory_bytes(text: &str) -> Result<u64, &'static str> {
-    scaled(text, 1 << 20).filter(|&bytes| bytes >= 1 << 20).ok_or("expected MiB, at least 1")
+    scaled(text, 1 << 20)
+        .filter(|&bytes| bytes >= 1 << 20)
+        .ok_or("expected whole MiB, or a size such as 4G; at least 1 MiB")
 }
 
-fn item_bytes(text: &str) -> Result<u32, &'static str> {
+/// Parses `-I`.
+pub fn item_bytes(text: &str) -> Result<u32, &'static str> {
     let bytes = scaled(text, 1).and_then(|bytes| u32::try_from(bytes).ok());
     bytes.filter(|&bytes| bytes >= 1 << 10).ok_or("expected a size such as 512k or 2m, at least 1k")
 }
@@ -53,16 +56,27 @@ fn bytes_per_sec(text: &str) -> Result<NonZeroU64, &'static str> {
     rate.ok_or("expected bytes per second such as 200M, at least 64k")
 }
 
+/// A whole number and perhaps a unit: `2g`, `2 GB` and `2 GiB` are the same.
 fn scaled(text: &str, plain_unit_bytes: u64) -> Option<u64> {
     let (digits, suffix) = text.split_at(text.trim_end_matches(char::is_alphabetic).len());
-    let unit_bytes = match suffix {
+    let unit_bytes = match &*suffix.to_ascii_lowercase() {
         "" => plain_unit_bytes,
-        "k" | "K" => 1 << 10,
-        "m" | "M" => 1 << 20,
-        "g" | "G" => 1 << 30,
+        "b" => 1,
+        "k" | "kb" | "kib" => 1 << 10,
+        "m" | "mb" | "mib" => 1 << 20,
+        "g" | "gb" | "gib" => 1 << 30,
+        "t" | "tb" | "tib" => 1 << 40,
         _ => return None,
     };
-    digits.parse::<u64>().ok()?.checked_mul(unit_bytes)
+    digits.trim().parse::<u64>().ok()?.checked_mul(unit_bytes)
+}
+
+/// The name of a cluster, node or zone. It is safe in a key, a URL and a log line.
+pub fn name(text: &str) -> Result<String, &'static str> {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    let name = text.trim();
+    let is_fit = (1..=MAX_NAME_BYTES).contains(&name.len()) && name.bytes().all(is_allowed);
+    is_fit.then(|| name.to_owned()).ok_or("expected 1 to 64 of A-Z, a-z, 0-9, `-`, `_` and `.`")
 }
 
 /// The addresses of `HOST` or `HOST:PORT`, where a host is a name or an IP address.
@@ -95,7 +109,11 @@ mod tests {
     fn sizes_take_memcacheds_units() {
         assert_eq!(["64", "64m", "2G"].map(memory_bytes), [64 << 20, 64 << 20, 2 << 30].map(Ok));
         assert_eq!(["2048", "512k", "2M"].map(item_bytes), [2048, 512 << 10, 2 << 20].map(Ok));
-        for bad in ["", "0", "m", "-1", "1.5m", "64mb", "1é", "99999999999999999g"] {
+        assert_eq!(
+            ["1G", "512 MiB", "64mb"].map(memory_bytes),
+            [1 << 30, 512 << 20, 64 << 20].map(Ok)
+        );
+        for bad in ["", "0", "m", "-1", "1.5m", "64mbit", "1é", "99999999999999999g"] {
             assert!(memory_bytes(bad).is_err() && item_bytes(bad).is_err(), "{bad}");
         }
         assert!(item_bytes("1023").is_err() && item_bytes("4g").is_err());

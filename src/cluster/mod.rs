@@ -11,7 +11,7 @@ mod spec;
 mod tests;
 mod view;
 
-pub use controller::Controller;
+pub use controller::{Controller, Decision};
 pub use health::Health;
 pub use map::{ColumnId, GroupId, SLOTS, slot_of};
 pub use placement::{Layout, Seat};

@@ -111,6 +111,24 @@ impl Records {
         self.members.get(&node.id).filter(|member| member.registration.node == node)
     }
 
+    /// The name that a node has registered.
+    pub fn name_of(&self, id: NodeId) -> Option<&str> {
+        self.members.get(&id).map(|member| member.registration.name.as_str())
+    }
+
+    /// The nodes that report `node` as silent.
+    pub fn accusers(&self, node: Node) -> impl Iterator<Item = &Member> {
+        self.members.values().filter(move |member| {
+            member.report.as_ref().is_some_and(|report| report.suspects.contains(&node))
+        })
+    }
+
+    /// Whether `node` is silent to most of the other nodes that report.
+    pub fn is_outvoted(&self, node: Node) -> bool {
+        let others = self.members.values().filter(|member| member.registration.node != node);
+        self.accusers(node).count() * 2 > others.filter(|member| member.report.is_some()).count()
+    }
+
     /// What `node` last said about `group`.
     pub fn group_report(&self, node: Node, group: GroupId) -> Option<&GroupReport> {
         self.member(node)?.report.as_ref()?.groups.iter().find(|report| report.group == group)

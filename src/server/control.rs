@@ -1,6 +1,7 @@
 //! The control thread: it stands between the coordinator and the workers.
 
 use std::convert::Infallible;
+use std::future;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
@@ -20,7 +21,11 @@ const LEAVE_TIMEOUT: Duration = Duration::from_secs(3);
 const FLUSH_TIME: Duration = Duration::from_millis(100);
 
 /// Registers the node, starts its workers, and runs until a signal or a failure.
-pub async fn run(server: Server, mut coordinator: impl Coordinator) -> Result<()> {
+pub async fn run(
+    server: Server,
+    mut coordinator: impl Coordinator,
+    on_ready: impl FnOnce(),
+) -> Result<()> {
     let Server { config, clients, peers, admin } = server;
     let mut signals = StopSignals::catch()?;
     let (node, records) = tokio::select! {
@@ -48,6 +53,7 @@ pub async fn run(server: Server, mut coordinator: impl Coordinator) -> Result<()
         failed = coordinator.follow(report.subscribe(), &reading) => failed,
         failed = brief_workers(reading.subscribe(), &workers) => failed,
         failed = merge_reports(workers.reports(), leaving.subscribe(), &report) => failed,
+        failed = announce(node, reading.subscribe(), on_ready) => failed,
         failed = workers.failure() => failed,
         () = stop => return Ok(()),
     };
@@ -56,15 +62,33 @@ pub async fn run(server: Server, mut coordinator: impl Coordinator) -> Result<()
 
 fn registration(config: &Config) -> Registration {
     let nowhere = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
+    let advertised = |bound: &SocketAddr| {
+        SocketAddr::new(config.advertised_ip.unwrap_or(bound.ip()), bound.port())
+    };
+    let shown =
+        |bound: SocketAddr| if bound.ip().is_unspecified() { advertised(&bound) } else { bound };
     Registration {
         node: Node { id: NodeId::of(&config.name), incarnation: 0 },
         name: config.name.clone(),
-        zone: None,
-        spare: false,
-        client_address: config.client_addresses[0],
-        admin_address: config.admin_address.unwrap_or(nowhere),
-        peer_addresses: config.peer_addresses.clone(),
+        zone: config.zone.clone(),
+        spare: config.is_spare,
+        client_address: shown(config.client_addresses[0]),
+        admin_address: config.admin_address.map_or(nowhere, shown),
+        peer_addresses: config.peer_addresses.iter().map(advertised).collect(),
     }
+}
+
+async fn announce(
+    node: Node,
+    mut reading: watch::Receiver<Reading>,
+    on_ready: impl FnOnce(),
+) -> Result<Infallible> {
+    let is_ready = |Reading { records, .. }: &Reading| {
+        records.member(node).is_some_and(|member| member.report.is_some()) && records.is_serving()
+    };
+    reading.wait_for(is_ready).await?;
+    on_ready();
+    future::pending().await
 }
 
 async fn brief_workers(

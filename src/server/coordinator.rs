@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use tokio::sync::watch;
 
 use crate::cluster::{Node, Records, Registration, Report, Spec};
@@ -33,4 +33,16 @@ pub trait Coordinator {
 /// Short enough that many confirmations can be late before a node's trust runs out.
 pub fn confirm_interval(spec: &Spec) -> Duration {
     Duration::from_micros(spec.trust_us() / 16).min(Duration::from_secs(1))
+}
+
+/// Fails unless `found`, the registration under this node's name, is of this very run.
+pub fn ensure_registered(node: Node, found: Option<&Registration>) -> Result<()> {
+    match found {
+        Some(found) if found.node == node => Ok(()),
+        Some(Registration { name, client_address, .. }) => bail!(
+            "this node has been replaced: another process, at {client_address}, has registered \
+             as {name:?}"
+        ),
+        None => bail!("this node has been removed from the cluster"),
+    }
 }

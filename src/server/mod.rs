@@ -3,6 +3,8 @@
 mod admin;
 mod control;
 mod coordinator;
+pub mod etcd;
+mod journal;
 pub mod local;
 pub mod log;
 mod scrubs;
@@ -10,7 +12,7 @@ mod signals;
 mod standalone;
 mod worker;
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::{panic, process};
 
 use anyhow::{Context, Result};
@@ -25,14 +27,18 @@ const SPARE_FILES_PER_WORKER: u64 = 512;
 const MIN_SPARE_FILES: u64 = 64;
 
 /// What is particular to one node. What the whole cluster shares comes from the coordinator.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Config {
     pub name: String,
+    pub zone: Option<String>,
+    pub is_spare: bool,
     /// At least one. The first is the one that the node registers.
     pub client_addresses: Vec<SocketAddr>,
     pub admin_address: Option<SocketAddr>,
     /// One per worker, or none for a node without peers.
     pub peer_addresses: Vec<SocketAddr>,
+    /// Where others reach the node, if not at the addresses that it listens on.
+    pub advertised_ip: Option<IpAddr>,
     pub workers: u16,
     /// The first worker's place among the allowed CPUs. `None`: workers are not pinned.
     pub first_cpu: Option<usize>,
@@ -69,13 +75,13 @@ impl Server {
     }
 
     /// Serves until SIGINT or SIGTERM, with this thread as the control thread. The workers do not
-    /// stop, so end the process when it returns.
-    pub fn run(self, coordinator: impl Coordinator) -> Result<()> {
+    /// stop, so end the process when it returns. Calls `on_ready` when clients can first be served.
+    pub fn run(self, coordinator: impl Coordinator, on_ready: impl FnOnce()) -> Result<()> {
         sys::process::fix_mmap_threshold();
         abort_on_panic();
         let runtime = tokio_uring::Runtime::new(&tokio_uring::builder());
         let runtime = runtime.context("cannot start the control thread's io_uring")?;
-        runtime.block_on(control::run(self, coordinator))
+        runtime.block_on(control::run(self, coordinator, on_ready))
     }
 }
 

@@ -5,27 +5,17 @@ use std::convert::Infallible;
 use anyhow::Result;
 use tokio::sync::watch;
 
-use super::coordinator::{Coordinator, Reading};
+use super::coordinator::{Coordinator, Reading, confirm_interval};
 use crate::cluster::{Member, Node, Records, Registration, Report, View};
 use crate::sys::clock;
 
 /// Coordinates a cluster of one unprotected node, from inside that node.
-pub struct Standalone<F> {
-    records: Records,
-    on_ready: F,
-}
+pub struct Standalone(pub Records);
 
-impl<F: FnOnce()> Standalone<F> {
-    /// Calls `on_ready` once every group serves.
-    pub fn new(records: Records, on_ready: F) -> Standalone<F> {
-        Standalone { records, on_ready }
-    }
-}
-
-impl<F: FnOnce()> Coordinator for Standalone<F> {
+impl Coordinator for Standalone {
     async fn register(&mut self, mut registration: Registration) -> Result<(Node, Records)> {
         registration.node.incarnation = 1;
-        let (node, mut records) = (registration.node, self.records.clone());
+        let (node, mut records) = (registration.node, self.0.clone());
         records.members.insert(node.id, Member { registration, report: None, exited: false });
         let first_view = |group| (group, View::first(group, &[node], 1));
         records.views = (0..records.spec.groups).map(first_view).collect();
@@ -37,8 +27,7 @@ impl<F: FnOnce()> Coordinator for Standalone<F> {
         mut report: watch::Receiver<Option<Report>>,
         reading: &watch::Sender<Reading>,
     ) -> Result<Infallible> {
-        let mut on_ready = Some(self.on_ready);
-        let interval = super::coordinator::confirm_interval(&self.records.spec);
+        let interval = confirm_interval(&self.0.spec);
         loop {
             reading.send_modify(|reading| {
                 for member in reading.records.members.values_mut() {
@@ -46,9 +35,6 @@ impl<F: FnOnce()> Coordinator for Standalone<F> {
                 }
                 reading.asked_us = Some(clock::mono_us());
             });
-            if let Some(on_ready) = on_ready.take_if(|_| reading.borrow().records.is_serving()) {
-                on_ready();
-            }
             tokio::time::timeout(interval, report.changed()).await.unwrap_or(Ok(()))?;
         }
     }

@@ -7,6 +7,7 @@ mod harness;
 mod workload;
 
 mod codes;
+mod etcd;
 mod failover;
 mod lifecycle;
 mod limits;

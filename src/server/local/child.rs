@@ -27,7 +27,8 @@ pub fn run() -> Result<ExitCode> {
     let launch = read_launch(&socket).context("only `xorcache local` can start this command")?;
     log::start(&launch.config.name, launch.verbosity);
     let supervisor = Supervisor { socket: socket.try_clone()?, channel: None };
-    let Err(error) = Server::bind(launch.config).and_then(|server| server.run(supervisor)) else {
+    let Err(error) = Server::bind(launch.config).and_then(|server| server.run(supervisor, || ()))
+    else {
         return Ok(ExitCode::SUCCESS);
     };
     match (&socket).write_all(&channel::encode(&FromChild::Failed(format!("{error:#}")))) {

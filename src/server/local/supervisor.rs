@@ -13,8 +13,8 @@ use tokio::time::timeout;
 use super::channel::Launch;
 use super::keeper::Keeper;
 use crate::cluster::{Controller, Member, Node, NodeId, Records, Registration, Report, View};
-use crate::server::Config;
 use crate::server::signals::StopSignals;
+use crate::server::{Config, journal};
 use crate::sys::clock;
 
 /// The cluster to run.
@@ -128,7 +128,7 @@ impl Cluster {
         loop {
             let decisions = controller.decide(&records.borrow_and_update(), clock::mono_us());
             for decision in decisions {
-                tracing::debug!("decided {decision:?}");
+                journal::note(&self.records.borrow(), &decision);
                 self.records.send_modify(|records| records.apply(decision));
             }
             timeout(heartbeat, records.changed()).await.unwrap_or(Ok(()))?;

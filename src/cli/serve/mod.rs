@@ -1,0 +1,124 @@
+//! `xorcache serve`: one node, alone or in a cluster.
+
+mod alone;
+mod config_file;
+mod member;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use clap::{ArgMatches, Args, value_parser};
+
+use super::BadUsage;
+use super::etcd::EtcdFlags;
+use super::options::{self, Common, DEFAULT_WORKERS, MAX_WORKERS};
+use crate::server::{Config, Server, log};
+use crate::sys::process::User;
+use member::MemberFlags;
+
+/// Where the admin port is, counted from `-p`, unless `--admin` says.
+const ADMIN_OFFSET: u16 = 100;
+
+#[derive(Args)]
+#[command(args_override_self = true)]
+pub struct Arguments {
+    /// A TOML file whose keys are the long names of these flags; flags override it
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// TCP port for clients
+    #[arg(short, long, default_value_t = 11211, value_parser = value_parser!(u16).range(1..))]
+    port: u16,
+    /// Where to listen: HOST or HOST:PORT; repeat it, or separate several by commas
+    #[arg(short, long, value_name = "ADDR", default_value = "127.0.0.1", value_delimiter = ',')]
+    listen: Vec<String>,
+    /// Memory for items and their index: MiB, or a size such as 4G [default: 64, or the cluster's]
+    #[arg(short, long, value_name = "MIB", value_parser = options::memory_bytes)]
+    memory_limit: Option<u64>,
+    /// Largest value: bytes, or a size such as 512k [default: 1m, or the cluster's]
+    #[arg(short = 'I', long, value_name = "SIZE", value_parser = options::item_bytes)]
+    max_item_size: Option<u32>,
+    /// Worker threads
+    #[arg(short, long, value_name = "N", default_value_t = DEFAULT_WORKERS)]
+    #[arg(value_parser = value_parser!(u16).range(1..=MAX_WORKERS))]
+    threads: u16,
+    /// When memory is full, answer with an error instead of evicting
+    #[arg(short = 'M', long)]
+    disable_evictions: bool,
+    /// If started as root, become this user once the ports are open
+    #[arg(short, long)]
+    user: Option<String>,
+    /// Only 0, which means off: there is no UDP
+    #[arg(short = 'U', long, value_name = "PORT", default_value_t = 0)]
+    udp_port: u16,
+    /// Where to serve status and metrics over HTTP: HOST or HOST:PORT [default: nowhere, or in a
+    /// cluster 127.0.0.1 and the client port + 100]
+    #[arg(long, value_name = "ADDR")]
+    admin: Option<String>,
+    #[command(flatten)]
+    common: Common,
+    #[command(flatten)]
+    member: MemberFlags,
+    #[command(flatten)]
+    etcd: EtcdFlags,
+}
+
+/// `given` tells which of `arguments` were typed.
+pub fn run(mut arguments: Arguments, given: &ArgMatches) -> Result<()> {
+    if let Some(path) = &arguments.config {
+        arguments = config_file::merge(path, given).map_err(BadUsage)?;
+    }
+    if arguments.etcd.are_given() { member::run(&arguments) } else { alone::run(&arguments) }
+}
+
+impl Arguments {
+    /// What holds for any node, with or without peers.
+    fn config(&self, name: String) -> Result<Config> {
+        ensure!(self.udp_port == 0, "-U {}: UDP is not supported; use -U 0", self.udp_port);
+        let mut client_addresses = Vec::new();
+        for text in &self.listen {
+            for address in options::resolve(text.trim(), self.port).context("-l")? {
+                if !client_addresses.contains(&address) {
+                    client_addresses.push(address);
+                }
+            }
+        }
+        let admin = self.admin.as_ref().map(|text| self.address(text, ADMIN_OFFSET));
+        Ok(Config {
+            name,
+            client_addresses,
+            admin_address: admin.transpose().context("--admin")?,
+            workers: self.threads,
+            first_cpu: options::can_pin(self.threads.into()).then_some(0),
+            max_connections: self.common.conn_limit as usize,
+            ..Config::default()
+        })
+    }
+
+    /// The first address of `HOST:PORT`, or of `HOST` at `offset` from the client port.
+    fn address(&self, text: &str, offset: u16) -> Result<SocketAddr> {
+        let addresses = options::resolve(text, self.port.checked_add(offset).unwrap_or(0))?;
+        let usable = addresses.into_iter().find(|address| address.port() != 0);
+        usable.with_context(|| format!("{text:?} needs a port: HOST:PORT"))
+    }
+
+    /// Takes the ports, then gives up root.
+    fn bind(&self, config: Config) -> Result<Server> {
+        let find = |name| User::named(name).with_context(|| format!("-u {name:?}"));
+        let user = self.user.as_deref().map(find).transpose().map_err(BadUsage)?;
+        log::start(&config.name, self.common.verbose);
+        let server = Server::bind(config)?;
+        if let Some(user) = user {
+            user.assume().context("cannot become the user that -u names")?;
+        }
+        Ok(server)
+    }
+}
+
+/// What prints the `ready` line.
+fn announcer(config: &Config, role: &str) -> impl FnOnce() + use<> {
+    let addresses: Vec<_> = config.client_addresses.iter().map(SocketAddr::to_string).collect();
+    let line = format!("ready on {} ({role})\n", addresses.join(", "));
+    // Whether anyone reads this is no reason to stop serving.
+    move || drop(super::say(&line))
+}

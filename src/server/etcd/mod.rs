@@ -1,0 +1,146 @@
+//! etcd as the coordinator, through its JSON gateway.
+
+mod access;
+mod api;
+mod client;
+mod election;
+mod mirror;
+mod presence;
+mod registry;
+mod schema;
+mod snapshot;
+mod trouble;
+
+use std::convert::Infallible;
+
+use anyhow::{Context, Result, ensure};
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use super::coordinator::{Coordinator, Reading, confirm_interval, ensure_registered};
+use crate::cluster::{Node, Records, Registration, Report};
+pub use access::{Access, Endpoint, Login};
+use client::Client;
+use election::Candidate;
+use mirror::{Mirror, RETRY};
+use presence::Presence;
+pub use registry::Registry;
+pub use schema::Definition;
+use schema::Key;
+use trouble::Trouble;
+
+/// One node's dealings with etcd.
+pub struct Etcd<F> {
+    mirror: Mirror,
+    vet: F,
+    node: Option<Node>,
+}
+
+impl<F: Fn(&Records) -> Result<()>> Etcd<F> {
+    /// `vet` may refuse the cluster. If that is defined already, it does so before the node
+    /// registers, which would end any running node of the same name.
+    pub fn new(access: Access, cluster: &str, vet: F) -> Result<Etcd<F>> {
+        Ok(Etcd { mirror: Mirror::new(Client::new(access)?, cluster), vet, node: None })
+    }
+
+    /// Registers if it has not yet. `None` while the cluster has no definition.
+    async fn try_join(&mut self, registration: &Registration) -> Result<Option<(Node, Records)>> {
+        loop {
+            self.mirror.refresh().await?;
+            let records = self.vetted_records()?;
+            if let Some(node) = self.node {
+                ensure_registered(node, self.mirror.snapshot().registration(node.id))?;
+                return Ok(records.map(|records| (node, records)));
+            }
+            self.node = self.claim(registration).await?;
+        }
+    }
+
+    /// `None` before `xorcache init`.
+    fn vetted_records(&self) -> Result<Option<Records>> {
+        let snapshot = self.mirror.snapshot();
+        let records = snapshot.definition()?.map(|_| snapshot.records()).transpose()?;
+        records.iter().try_for_each(&self.vet)?;
+        Ok(records)
+    }
+
+    /// Writes the registration, unless another has been written since the last read.
+    async fn claim(&self, registration: &Registration) -> Result<Option<Node>> {
+        let (id, name) = (registration.node.id, &registration.name);
+        let txn = {
+            let snapshot = self.mirror.snapshot();
+            if let Some(Registration { name: other, .. }) = snapshot.registration(id) {
+                ensure!(
+                    other == name,
+                    "the names {name:?} and {other:?} have one hash; use another"
+                );
+            }
+            let path = snapshot.prefix.path(Key::Node(id));
+            snapshot.if_unchanged([Key::Node(id)]).put(&path, registration)
+        };
+        let revision = self.mirror.client.commit(txn).await?;
+        Ok(revision.map(|incarnation| Node { id, incarnation }))
+    }
+
+    /// Passes each snapshot on. While the records are unusable, the last good ones stay,
+    /// unconfirmed, just as if etcd were down.
+    async fn relay(&self, node: Node, reading: &watch::Sender<Reading>) -> Result<Infallible> {
+        let (mut snapshots, mut trouble) = (self.mirror.subscribe(), Trouble::default());
+        loop {
+            {
+                let snapshot = snapshots.borrow_and_update();
+                ensure_registered(node, snapshot.registration(node.id))?;
+                let records = snapshot.records_after(&reading.borrow().records);
+                match records {
+                    Ok(records) => {
+                        trouble.end("the records in etcd are usable again");
+                        reading.send_replace(Reading { records, asked_us: snapshot.asked_us });
+                    }
+                    Err(error) => {
+                        trouble.note(format!("{error:#}; no failover until it is mended"))
+                    }
+                }
+            }
+            snapshots.changed().await?;
+        }
+    }
+}
+
+impl<F: Fn(&Records) -> Result<()>> Coordinator for Etcd<F> {
+    async fn register(&mut self, registration: Registration) -> Result<(Node, Records)> {
+        let mut trouble = Trouble::default();
+        loop {
+            match self.try_join(&registration).await {
+                Ok(Some(joined)) => return Ok(joined),
+                Ok(None) => trouble.note(format!(
+                    "waiting for `xorcache init`: etcd has no definition under {}",
+                    self.mirror.prefix.as_str(),
+                )),
+                Err(error) => match error.downcast_ref() {
+                    Some(client::Error::Unreachable(_)) => {
+                        trouble.note(format!("waiting: {error}"))
+                    }
+                    _ => return Err(error),
+                },
+            }
+            sleep(RETRY).await;
+        }
+    }
+
+    async fn follow(
+        self,
+        report: watch::Receiver<Option<Report>>,
+        reading: &watch::Sender<Reading>,
+    ) -> Result<Infallible> {
+        let node = self.node.context("not registered")?;
+        let interval = confirm_interval(&reading.borrow().records.spec);
+        let presence = Presence::new(&self.mirror, node);
+        let candidate = Candidate::new(&self.mirror, &presence, node);
+        tokio::select! {
+            failed = self.mirror.run(interval) => failed,
+            failed = self.relay(node, reading) => failed,
+            failed = presence.run(report) => failed,
+            failed = candidate.run(reading.subscribe()) => failed,
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! A node's lease in etcd, and the report that lasts as long as the lease.
+//!
+//! Losing the lease costs only the report and the office of controller. Neither guards any data.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::sync::watch;
+use tokio::time::{self, MissedTickBehavior};
+
+use super::api::{LeaseId, Txn};
+use super::client;
+use super::mirror::Mirror;
+use super::schema::{Key, Reported};
+use super::trouble::Trouble;
+use crate::cluster::{GroupReport, Node, Report};
+
+const TTL: Duration = Duration::from_secs(3);
+/// Of renewals, and of reports that differ in progress alone.
+const INTERVAL: Duration = Duration::from_millis(500);
+
+pub struct Presence<'a> {
+    mirror: &'a Mirror,
+    node: Node,
+    lease: watch::Sender<Option<LeaseId>>,
+}
+
+impl<'a> Presence<'a> {
+    pub fn new(mirror: &'a Mirror, node: Node) -> Self {
+        Presence { mirror, node, lease: watch::Sender::new(None) }
+    }
+
+    pub fn lease(&self) -> Option<LeaseId> {
+        *self.lease.borrow()
+    }
+
+    /// A transaction that commits only while this run of the node is the registered one.
+    pub fn if_registered(&self) -> Txn {
+        let path = self.mirror.prefix.path(Key::Node(self.node.id));
+        Txn::default().expect(&path, self.node.incarnation)
+    }
+
+    pub async fn run(&self, report: watch::Receiver<Option<Report>>) -> Result<Infallible> {
+        tokio::select! {
+            never = self.keep_lease() => Ok(never),
+            failed = self.keep_report(report) => failed,
+        }
+    }
+
+    async fn keep_lease(&self) -> Infallible {
+        let mut trouble = Trouble::default();
+        loop {
+            if let Err(error) = self.renew().await {
+                trouble.note_refusal("keep a lease", error);
+            }
+            time::sleep(INTERVAL).await;
+        }
+    }
+
+    async fn renew(&self) -> Result<(), client::Error> {
+        if let Some(lease) = self.lease() {
+            if self.mirror.client.renew(lease).await? {
+                return Ok(());
+            }
+            tracing::info!("this node's lease in etcd ran out; taking a new one");
+            self.lease.send_replace(None);
+        }
+        self.lease.send_replace(Some(self.mirror.client.grant(TTL).await?));
+        Ok(())
+    }
+
+    /// Compares with what etcd holds, not with what was sent: a write that timed out may land late.
+    async fn keep_report(&self, mut report: watch::Receiver<Option<Report>>) -> Result<Infallible> {
+        let (mut trouble, mut sent) = (Trouble::default(), None);
+        let (mut lease, mut ticks) = (self.lease.subscribe(), time::interval(INTERVAL));
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            let is_tick = tokio::select! {
+                _ = ticks.tick() => true,
+                changed = lease.changed() => changed.map(|()| true)?,
+                changed = report.changed() => changed.map(|()| false)?,
+            };
+            let (Some(latest), Some(lease)) = (report.borrow().clone(), self.lease()) else {
+                continue;
+            };
+            let gist = Some(without_progress(&latest));
+            let is_stored = self.mirror.snapshot().report(self.node) == Some(&latest);
+            if gist != sent || (is_tick && !is_stored) {
+                match self.publish(latest, lease).await {
+                    Ok(()) => sent = gist,
+                    Err(error) => trouble.note_refusal("report", error),
+                }
+            }
+        }
+    }
+
+    async fn publish(&self, report: Report, lease: LeaseId) -> Result<(), client::Error> {
+        let path = self.mirror.prefix.path(Key::Report(self.node.id));
+        let reported = Reported { node: self.node, report };
+        let txn = self.if_registered().put_leased(&path, &reported, lease);
+        self.mirror.client.commit(txn).await.map(drop)
+    }
+}
+
+/// The part that the controller acts on.
+fn without_progress(report: &Report) -> Report {
+    let gist =
+        |group: &GroupReport| GroupReport { remaining_bytes: 0, converted_bytes: 0, ..*group };
+    Report { groups: report.groups.iter().map(gist).collect(), ..report.clone() }
+}

@@ -1,0 +1,4 @@
+//! `init` and `serve` against a real etcd.
+
+mod joining;
+pub mod site;

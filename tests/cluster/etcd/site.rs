@@ -1,0 +1,98 @@
+//! An etcd, and `xorcache` commands pointed at it.
+
+use std::fs;
+use std::process::Command;
+
+use crate::harness::{Client, Etcd, Process, Sandbox, Scratch, wait_until};
+
+/// A small cluster that survives one failure.
+pub const SMALL: &str = "--code copies:2 -m 16 -t 1";
+
+/// Node i is named `n{i}`, and has the ports that `local` would give it.
+pub struct Site {
+    pub etcd: Etcd,
+    /// What every command is told about etcd.
+    pub etcd_flags: String,
+    pub files: Scratch,
+    pub sandbox: Sandbox,
+}
+
+impl Site {
+    pub fn start(members: usize, etcd_flags: &str) -> Site {
+        let (sandbox, files) = (Sandbox::acquire(), Scratch::create());
+        let etcd = Etcd::start(&sandbox, members, etcd_flags);
+        let site = Site { etcd_flags: format!("--etcd {}", etcd.urls()), etcd, files, sandbox };
+        site.write("secret", "a secret for the tests\n");
+        site
+    }
+
+    /// Returns the file's path.
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
+        fs::write(self.files.path(name), contents).unwrap();
+        self.path(name)
+    }
+
+    pub fn path(&self, name: &str) -> String {
+        self.files.path(name).display().to_string()
+    }
+
+    pub fn init(&self, flags: &str) -> Process {
+        xorcache(&format!("init {} --cluster test {flags}", self.etcd_flags))
+    }
+
+    pub fn serve(&self, node: usize, flags: &str) -> Process {
+        xorcache(&format!(
+            "serve {} --cluster test --name n{node} -p {} -t 1 --secret-file {} {flags}",
+            self.etcd_flags,
+            self.sandbox.addr(node).port(),
+            self.path("secret"),
+        ))
+    }
+
+    /// Defines a small cluster of three nodes, and runs it.
+    pub fn cluster(&self, init_flags: &str) -> Vec<Process> {
+        succeeds(self.init(&format!("{SMALL} --node n0,n1,n2 {init_flags}")));
+        let mut nodes: Vec<_> = (0..3).map(|node| self.serve(node, "")).collect();
+        nodes.iter_mut().for_each(Process::wait_ready);
+        nodes
+    }
+
+    pub fn client(&self, node: usize) -> Client {
+        Client::connect(self.sandbox.addr(node))
+    }
+
+    /// Restarts node 0, which the others survive only if a controller can act through etcd.
+    pub fn check_failover(&self, nodes: &mut [Process]) {
+        let (mut client, keys) = (self.client(1), || (0..50).map(|key| format!("key-{key}")));
+        wait_until("full redundancy", || client.stats().is_settled(1));
+        keys().for_each(|key| client.set(&key, key.as_bytes()));
+        nodes[0].signal(crate::harness::Signal::KILL);
+        nodes[0].wait_exit();
+        keys().for_each(|key| assert_eq!(client.get(&key), Some(key.into_bytes())));
+        nodes[0] = self.serve(0, "");
+        nodes[0].wait_ready();
+        wait_until("full redundancy", || client.stats().is_settled(1));
+    }
+}
+
+pub fn xorcache(args: &str) -> Process {
+    Process::spawn(Command::new(env!("CARGO_BIN_EXE_xorcache")).args(args.split_whitespace()))
+}
+
+/// Returns what it printed.
+#[track_caller]
+pub fn succeeds(mut process: Process) -> String {
+    assert_eq!(process.wait_exit(), Some(0));
+    process.stdout()
+}
+
+#[track_caller]
+pub fn fails(mut process: Process, status: i32, cause: &str) {
+    assert_eq!(process.wait_exit(), Some(status));
+    assert!(process.stderr().contains(cause), "no mention of {cause:?}");
+}
+
+#[track_caller]
+pub fn logs(process: &Process, words: &str) {
+    wait_until(format!("the log to say {words:?}"), || process.stderr().contains(words));
+}
