@@ -238,6 +238,32 @@ impl Code {
         Ok(())
     }
 
+    /// As [`Code::reconstruct`] for two columns. For RDP, that is faster than one after the other.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Code::reconstruct`], but the first of `outs` may have been written.
+    pub fn reconstruct_pair(
+        self,
+        targets: [usize; 2],
+        sources: &[(usize, &[u8])],
+        outs: [&mut [u8]; 2],
+    ) -> Result<(), Error> {
+        let columns = self.check_columns(sources.iter().copied(), outs[0].len())?;
+        if let Family::Rdp(rdp) = self.0
+            && sources.len() == self.data_columns()
+            && outs[0].len() == outs[1].len()
+            && rdp.lacks_in_rows(targets, &columns)
+        {
+            rdp.reconstruct_pair(targets, &columns, outs);
+            return Ok(());
+        }
+        targets
+            .into_iter()
+            .zip(outs)
+            .try_for_each(|(target, out)| self.reconstruct(target, sources, out))
+    }
+
     /// Files distinct columns, each `len_bytes` of whole units, under their numbers.
     fn check_columns<'a>(
         self,

@@ -16,7 +16,7 @@
 use std::ops::Range;
 
 use super::kernel::{xor_into, xor_of};
-use super::{Columns, MAX_COLUMNS, MAX_DATA_COLUMNS};
+use super::{Columns, MAX_DATA_COLUMNS};
 
 const BLOCK_BYTES: usize = 1024;
 
@@ -119,25 +119,58 @@ impl Rdp {
         }
     }
 
+    /// Whether `targets` are two of the data and row parity columns, and `columns` has neither.
+    pub(super) fn lacks_in_rows(self, targets: [usize; 2], columns: &Columns) -> bool {
+        let is_lacking = |&target: &usize| target <= self.row_column() && columns[target].is_none();
+        targets[0] != targets[1] && targets.iter().all(is_lacking)
+    }
+
+    /// `columns` lacks only these two. The sums of the rows are their XOR, so with those in the
+    /// second's place, the diagonals give the first as they would with the second eliminated.
+    pub(super) fn reconstruct_pair(
+        self,
+        [target, lost]: [usize; 2],
+        columns: &Columns,
+        [first, second]: [&mut [u8]; 2],
+    ) {
+        let len = self.unit_bytes();
+        let units = first.chunks_exact_mut(len).zip(second.chunks_exact_mut(len));
+        for (unit, (first, second)) in units.enumerate() {
+            let mut columns = columns.map(|bytes| Some(&bytes?[unit * len..][..len]));
+            self.sum_rows(&columns, second);
+            columns[lost] = Some(second);
+            self.codeword(&columns, 0, None).solve(target, lost, first);
+            xor_into(second, first);
+        }
+    }
+
     /// `columns` lacks the target and at most one other.
     pub(super) fn reconstruct(self, target: usize, columns: &Columns, out: &mut [u8]) {
-        let (in_rows, diagonal_parity) =
-            (&columns[..=self.row_column()], columns[self.diagonal_column()]);
-        let lost = (0..in_rows.len()).find(|&column| column != target && in_rows[column].is_none());
+        let lost =
+            (0..=self.row_column()).find(|&column| column != target && columns[column].is_none());
         if lost.is_none() && target != self.diagonal_column() {
-            let mut terms = Terms::default();
-            in_rows.iter().flatten().for_each(|column| terms.push(column));
-            return terms.xor_to(out);
+            return self.sum_rows(columns, out);
         }
 
         for (unit, out) in out.chunks_exact_mut(self.unit_bytes()).enumerate() {
-            let start = unit * self.unit_bytes();
-            let codeword = Codeword { rdp: self, in_rows, diagonal_parity, start, lost };
+            let codeword = self.codeword(columns, unit * self.unit_bytes(), lost);
             match lost {
                 Some(lost) if target != self.diagonal_column() => codeword.solve(target, lost, out),
                 _ => codeword.sum_diagonals(out),
             }
         }
+    }
+
+    fn sum_rows(self, columns: &Columns, out: &mut [u8]) {
+        let mut terms = Terms::default();
+        columns[..=self.row_column()].iter().flatten().for_each(|column| terms.push(column));
+        terms.xor_to(out);
+    }
+
+    fn codeword<'a>(self, columns: &'a Columns, start: usize, lost: Option<usize>) -> Codeword<'a> {
+        let (in_rows, diagonal_parity) =
+            (&columns[..=self.row_column()], columns[self.diagonal_column()]);
+        Codeword { rdp: self, in_rows, diagonal_parity, start, lost }
     }
 }
 
@@ -156,6 +189,7 @@ struct Codeword<'a> {
 impl<'a> Codeword<'a> {
     /// The blocks at hand on `diagonal`, its parity included. The lost column's block is the XOR
     /// of the rest of its row, so those stand in for it, and that column is never computed.
+    #[inline(always)]
     fn terms(&self, diagonal: usize) -> Terms<'a> {
         let mut terms = Terms::default();
         let mut push = |bytes: Option<&'a [u8]>, row| {
@@ -216,7 +250,7 @@ fn block(row: usize) -> Range<usize> {
 /// The operands of one XOR, kept on the stack: at most a row and a diagonal.
 #[derive(Default)]
 struct Terms<'a> {
-    slices: [&'a [u8]; 2 * MAX_COLUMNS],
+    slices: [&'a [u8]; 2 * (MAX_DATA_COLUMNS + 1)],
     len: usize,
 }
 

@@ -116,6 +116,27 @@ fn every_column_comes_back_from_every_set_of_k_or_more() {
     }
 }
 
+#[test]
+fn every_pair_comes_back_together() {
+    let mut rng = seeded(8);
+    for code in every_code().filter(|code| code.parity_columns() == 2) {
+        let (columns, all) = (random_columns(code, 2, &mut rng), 0..code.columns());
+        for targets in all.clone().flat_map(|first| all.clone().map(move |second| [first, second]))
+        {
+            let mut sources: Vec<_> = columns.iter().map(Vec::as_slice).enumerate().collect();
+            sources.retain(|(column, _)| !targets.contains(column));
+            let [mut first, mut second] = [0xa5, 0x5a].map(|byte| vec![byte; columns[0].len()]);
+            code.reconstruct_pair(targets, &sources, [&mut first, &mut second]).unwrap();
+            assert!(
+                [&first, &second] == targets.map(|target| &columns[target]),
+                "{code}: {targets:?}"
+            );
+            sources.truncate(code.data_columns() - 1);
+            assert!(code.reconstruct_pair(targets, &sources, [&mut first, &mut second]).is_err());
+        }
+    }
+}
+
 /// Every other Reed-Solomon code is the widest with some columns zero or absent.
 #[test]
 fn coefficients_give_back_every_loss_of_the_widest_reed_solomon_code() {
