@@ -2,3 +2,5 @@
 
 mod hardware;
 pub mod load;
+pub mod recovery;
+mod stats;

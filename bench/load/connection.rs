@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -41,8 +42,13 @@ impl Connection {
         })
     }
 
-    pub async fn run(mut self, mut requests: Requests, timeout: Duration) -> Result<Tally> {
-        while requests.next_batch(&mut self.batch) {
+    pub async fn run(
+        mut self,
+        mut requests: Requests,
+        stop: Arc<AtomicBool>,
+        timeout: Duration,
+    ) -> Result<Tally> {
+        while !stop.load(Relaxed) && requests.next_batch(&mut self.batch) {
             tokio::time::timeout(timeout, self.exchange())
                 .await
                 .unwrap_or_else(|_| Err(anyhow!("no reply within {timeout:?}")))

@@ -13,19 +13,21 @@ mod wire;
 
 use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{panic, thread};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use serde::Serialize;
 use tokio::task::JoinSet;
 
+use super::stats::connect;
 use connection::Connection;
 pub use report::Report;
 use report::Tally;
 use requests::{Phase, Requests};
 use usage::Usage;
-use wire::Items;
+use wire::{Items, Request};
 
 /// The load to apply. There must be at least one connection and one key per server.
 #[derive(Clone, Serialize)]
@@ -56,14 +58,12 @@ pub struct Config {
 /// Preloads, warms up and measures. A wrong reply or a broken connection ends the run.
 pub fn run(config: Config) -> Result<Report> {
     let generator = Generator::connect(&config)?;
-    if config.preload
-        && let Some(refusal) = generator.drive(Phase::Preload)?.first_error
-    {
-        bail!("the preload was refused: {refusal}");
+    if config.preload {
+        generator.preload()?;
     }
     let mut seeds = fastrand::Rng::with_seed(config.seed);
     let mut mix_for =
-        |duration| Phase::Mix { until: Instant::now() + duration, seed: seeds.u64(..) };
+        |duration| Phase::Mix { until: Some(Instant::now() + duration), seed: seeds.u64(..) };
     generator.drive(mix_for(config.warmup))?;
 
     let before = Usage::sample(&config)?;
@@ -74,24 +74,52 @@ pub fn run(config: Config) -> Result<Report> {
     Ok(Report::new(config, tally, elapsed, usage))
 }
 
-fn connect(server: SocketAddr, timeout: Duration) -> Result<TcpStream> {
-    TcpStream::connect_timeout(&server, timeout)
-        .with_context(|| format!("cannot connect to {server}"))
-}
-
 /// The connections, which stay open through all phases.
-struct Generator<'a> {
+pub struct Generator<'a> {
     config: &'a Config,
     items: Arc<Items>,
     streams: Vec<TcpStream>,
+    /// Ends a phase early.
+    stop: Arc<AtomicBool>,
 }
 
 impl<'a> Generator<'a> {
-    fn connect(config: &'a Config) -> Result<Self> {
+    pub fn connect(config: &'a Config) -> Result<Self> {
         let servers = config.servers.iter().cycle().take(config.connections);
         let streams =
             servers.map(|&server| connect(server, config.timeout)).collect::<Result<_>>()?;
-        Ok(Self { config, items: Arc::new(Items::new(config.value_bytes)), streams })
+        Ok(Self {
+            config,
+            items: Arc::new(Items::new(config.value_bytes)),
+            streams,
+            stop: Arc::default(),
+        })
+    }
+
+    /// Sets every key.
+    pub fn preload(&self) -> Result<()> {
+        match self.drive(Phase::Sweep(Request::Set))?.first_error {
+            Some(refusal) => bail!("the preload was refused: {refusal}"),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails unless every key has its value.
+    pub fn verify(&self) -> Result<()> {
+        self.drive(Phase::Sweep(Request::Get))?.ensure_flawless()
+    }
+
+    /// Applies the mix while `work` runs. A miss or a refusal is an error.
+    pub fn mix_during<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let (result, tally) = thread::scope(|scope| {
+            let mix =
+                scope.spawn(|| self.drive(Phase::Mix { until: None, seed: self.config.seed }));
+            let result = work();
+            self.stop.store(true, Relaxed);
+            (result, mix.join().unwrap_or_else(|cause| panic::resume_unwind(cause)))
+        });
+        self.stop.store(false, Relaxed);
+        tally?.ensure_flawless().and(result)
     }
 
     /// Runs a phase on all connections, to its end.
@@ -113,7 +141,7 @@ impl<'a> Generator<'a> {
             for index in (thread..self.streams.len()).step_by(self.config.threads) {
                 let connection = Connection::new(&self.streams[index], self.items.clone())?;
                 let requests = Requests::new(self.config, index, phase);
-                tasks.spawn(connection.run(requests, self.config.timeout));
+                tasks.spawn(connection.run(requests, self.stop.clone(), self.config.timeout));
             }
             let mut total = Tally::default();
             while let Some(tally) = tasks.join_next().await {

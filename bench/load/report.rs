@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
@@ -51,6 +51,13 @@ impl Tally {
                 self.first_error.get_or_insert_with(|| line.escape_ascii().to_string());
             }
         }
+    }
+
+    pub fn ensure_flawless(&self) -> Result<()> {
+        let Counts { misses, errors, .. } = self.counts;
+        ensure!(errors == 0, "{errors} requests were refused: {:?}", self.first_error);
+        ensure!(misses == 0, "{misses} gets missed");
+        Ok(())
     }
 
     pub fn merged(mut self, other: Self) -> Result<Self> {

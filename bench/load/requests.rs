@@ -10,15 +10,15 @@ use super::Config;
 use super::popularity::Popularity;
 use super::wire::Request;
 
-const PRELOAD_BATCH_BYTES: usize = 64 * 1024;
-const MAX_PRELOAD_DEPTH: usize = 64;
+const SWEEP_BATCH_BYTES: usize = 64 * 1024;
+const MAX_SWEEP_DEPTH: usize = 64;
 
 #[derive(Clone, Copy)]
 pub enum Phase {
-    /// Set every key once.
-    Preload,
+    /// Send this request for every key, once.
+    Sweep(fn(u32) -> Request),
     /// Send the configured mix of gets and sets, at least one batch of it.
-    Mix { until: Instant, seed: u64 },
+    Mix { until: Option<Instant>, seed: u64 },
 }
 
 /// One connection's requests in one phase. Server s of n has the items s, s+n, s+2n and so on; an
@@ -32,8 +32,8 @@ pub struct Requests {
 }
 
 enum Source {
-    Preload { ranks: StepBy<Range<u32>> },
-    Mix { until: Instant, rng: Rng, popularity: Popularity, read_share: f64 },
+    Sweep { ranks: StepBy<Range<u32>>, request: fn(u32) -> Request },
+    Mix { until: Option<Instant>, rng: Rng, popularity: Popularity, read_share: f64 },
 }
 
 impl Requests {
@@ -42,11 +42,11 @@ impl Requests {
         let server = connection % servers;
         let ranks = (config.keys as usize - server).div_ceil(servers) as u32;
         let (depth, source) = match phase {
-            Phase::Preload => {
+            Phase::Sweep(request) => {
                 let siblings = (config.connections - server).div_ceil(servers);
                 let ranks = ((connection / servers) as u32..ranks).step_by(siblings);
-                let depth = PRELOAD_BATCH_BYTES / config.value_bytes.max(1);
-                (depth.clamp(1, MAX_PRELOAD_DEPTH), Source::Preload { ranks })
+                let depth = SWEEP_BATCH_BYTES / config.value_bytes.max(1);
+                (depth.clamp(1, MAX_SWEEP_DEPTH), Source::Sweep { ranks, request })
             }
             Phase::Mix { until, seed } => {
                 // Forking scrambles the neighbouring seeds.
@@ -66,10 +66,11 @@ impl Requests {
         let item = |rank| self.server + rank * self.servers;
         batch.clear();
         match &mut self.source {
-            Source::Preload { ranks } => {
-                batch.extend(ranks.take(self.depth).map(item).map(Request::Set));
+            Source::Sweep { ranks, request } => {
+                batch.extend(ranks.take(self.depth).map(item).map(*request));
             }
-            Source::Mix { until, .. } if self.has_sent && Instant::now() >= *until => {}
+            Source::Mix { until: Some(until), .. } if self.has_sent && Instant::now() >= *until => {
+            }
             Source::Mix { rng, popularity, read_share, .. } => {
                 batch.resize_with(self.depth, || {
                     let item = item(popularity.draw(rng));

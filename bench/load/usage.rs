@@ -1,20 +1,15 @@
 //! CPU time used by the servers and by this process.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fs;
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::SocketAddr;
-use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::Result;
 
-use super::{Config, connect};
+use super::Config;
+use crate::bench::stats::{Probe, Stats};
 
-const MAX_STATS_BYTES: u64 = 1 << 20;
 /// The unit of times in `/proc`, which Linux keeps fixed whatever its timer's rate.
 const TICKS_PER_SEC: f64 = 100.0;
-
-type Stats = BTreeMap<String, String>;
 
 /// User plus system time so far. A time that cannot be had is `None`.
 pub struct Usage {
@@ -27,7 +22,7 @@ impl Usage {
     pub fn sample(config: &Config) -> Result<Self> {
         let mut all = Vec::new();
         for &server in BTreeSet::from_iter(&config.servers) {
-            all.push(stats(server, config.timeout).with_context(|| format!("stats of {server}"))?);
+            all.push(Probe::connect(server, config.timeout)?.stats()?);
         }
         let secs = |stats: &Stats, name| stats.get(name)?.parse::<f64>().ok();
         let total = |stats| Some(secs(stats, "rusage_user")? + secs(stats, "rusage_system")?);
@@ -46,20 +41,6 @@ impl Usage {
             ..self
         }
     }
-}
-
-fn stats(server: SocketAddr, timeout: Duration) -> Result<Stats> {
-    let mut stream = connect(server, timeout)?;
-    stream.set_read_timeout(Some(timeout))?;
-    stream.write_all(b"stats\r\n")?;
-    let mut stats = Stats::new();
-    for line in BufReader::new(stream.take(MAX_STATS_BYTES)).lines() {
-        let line = line?;
-        // Anything else is `END`, or the error of a proxy that has no `stats`.
-        let Some(stat) = line.strip_prefix("STAT ") else { return Ok(stats) };
-        stats.extend(stat.split_once(' ').map(|(name, value)| (name.into(), value.into())));
-    }
-    bail!("the reply was cut short")
 }
 
 fn own_secs() -> Option<f64> {

@@ -12,3 +12,4 @@ mod failover;
 mod lifecycle;
 mod limits;
 mod protocol;
+mod recovery_bench;

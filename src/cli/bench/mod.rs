@@ -1,4 +1,6 @@
-//! `xorcache bench`: a load generator for any memcached server.
+//! `xorcache bench`: a load generator for any memcached server, and other benchmarks.
+
+mod recovery;
 
 use std::io::{self, Write};
 use std::net::{SocketAddr, ToSocketAddrs};
@@ -13,9 +15,18 @@ use crate::bench::load;
 const MAX_VALUE_BYTES: u64 = 16 << 20;
 const MAX_DURATION: Duration = Duration::from_hours(365 * 24);
 
-// No positional arguments: that place is kept for other benchmarks, as subcommands.
+#[derive(clap::Subcommand)]
+enum Benchmark {
+    /// Time the recovery of real nodes, in network namespaces with shaped links
+    Recovery(Box<recovery::Arguments>),
+}
+
 #[derive(clap::Args)]
+#[command(args_conflicts_with_subcommands = true)]
 pub struct Arguments {
+    #[command(subcommand)]
+    other: Option<Benchmark>,
+
     /// Server to load; with several, connections and keys are dealt out among them
     #[arg(short, long = "server", value_name = "HOST:PORT", value_delimiter = ',')]
     #[arg(default_value = "127.0.0.1:11211", value_parser = address)]
@@ -77,6 +88,9 @@ pub struct Arguments {
 
 /// Prints the report. Fails if any reply was wrong or an error.
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
+    if let Some(Benchmark::Recovery(arguments)) = arguments.other {
+        return recovery::run(&arguments);
+    }
     let servers = arguments.servers.len();
     if arguments.connections.min(arguments.keys as usize) < servers {
         let message =

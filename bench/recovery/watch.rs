@@ -1,0 +1,82 @@
+//! Following a cluster through its nodes' `stats`.
+
+use std::net::SocketAddr;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::bench::stats::Probe;
+
+/// The resolution of every time reported.
+const POLL_INTERVAL: Duration = Duration::from_millis(4);
+/// How long a cluster may go without moving recovery data or reaching what is awaited.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+pub struct Watch(Vec<Probe>);
+
+/// The watched nodes together, at one moment.
+#[derive(Clone, Copy, Debug)]
+pub struct Sample {
+    pub at: Instant,
+    pub items: u64,
+    pub item_bytes: u64,
+    pub requests: u64,
+    pub recovery_bytes: u64,
+    pub rebuilding: u64,
+    /// The lowest of the nodes' opinions.
+    pub tolerates: u64,
+}
+
+impl Watch {
+    pub fn connect(nodes: &[SocketAddr]) -> Result<Self> {
+        nodes.iter().map(|&node| Probe::connect(node, PATIENCE)).collect::<Result<_>>().map(Self)
+    }
+
+    pub fn sample(&mut self) -> Result<Sample> {
+        let all = self.0.iter_mut().map(Probe::stats).collect::<Result<Vec<_>>>()?;
+        let each = |name: &str| {
+            let numbers = all.iter().map(|stats| stats.get(name)?.parse::<u64>().ok());
+            numbers.collect::<Option<Vec<_>>>().with_context(|| format!("stats lack {name}"))
+        };
+        let sum = |name| each(name).map(|numbers| numbers.iter().sum::<u64>());
+        Ok(Sample {
+            at: Instant::now(),
+            items: sum("curr_items")?,
+            item_bytes: sum("bytes")?,
+            requests: sum("cmd_get")? + sum("cmd_set")?,
+            recovery_bytes: sum("recovery_bytes_received")?,
+            rebuilding: sum("cluster_rebuilding")?,
+            tolerates: each("cluster_tolerates")?.into_iter().min().unwrap_or(0),
+        })
+    }
+
+    /// Polls until `holds`. Returns the first sample to show all recovery data, and the last.
+    pub fn until(&mut self, what: &str, holds: impl Fn(&Sample) -> bool) -> Result<[Sample; 2]> {
+        let mut last = self.sample()?;
+        let mut moved = last;
+        while !holds(&last) {
+            ensure!(moved.at.elapsed() < PATIENCE, "gave up waiting for {what}: {last:?}");
+            thread::sleep(POLL_INTERVAL);
+            last = self.sample()?;
+            if last.recovery_bytes != moved.recovery_bytes {
+                moved = last;
+            }
+        }
+        Ok([moved, last])
+    }
+}
+
+impl Sample {
+    pub fn is_settled(&self, tolerates: usize, items: u32) -> bool {
+        (self.rebuilding, self.tolerates, self.items) == (0, tolerates as u64, items.into())
+    }
+
+    pub fn secs_since(&self, earlier: &Self) -> f64 {
+        (self.at - earlier.at).as_secs_f64()
+    }
+
+    pub fn requests_per_sec_since(&self, earlier: &Self) -> f64 {
+        (self.requests - earlier.requests) as f64 / self.secs_since(earlier)
+    }
+}
