@@ -114,6 +114,11 @@ impl Arena {
         self.holdings.columns[run as usize] = self.holdings.wanted;
     }
 
+    /// See [`Memory::surrender`].
+    pub fn surrender(self) -> Box<dyn Send> {
+        self.memory.surrender()
+    }
+
     /// Gives back the pages above `top`, the highest top of the columns that the arena depends on.
     pub fn release_above(&mut self, top: u64) {
         let used_bytes = (top as usize).next_multiple_of(self.holdings.run_bytes);

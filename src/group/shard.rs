@@ -92,11 +92,13 @@ impl Shard {
     }
 
     /// Ends the shard. If it was an owner, its successor need not wait out its lease.
-    pub fn retire(self, cx: &mut Context<'_>) {
+    /// Returns what is slow to drop.
+    pub fn retire(self, cx: &mut Context<'_>) -> Box<dyn Send> {
         let successor = cx.view.owner(self.role.column).filter(|_| self.owner.is_some());
         if let Some(successor) = successor.filter(|&node| node != cx.me) {
             cx.send_log(successor, self.role.column, Replication::Release);
         }
+        Box::new((self.arena.surrender(), self.replicas))
     }
 
     /// `from` says that it stopped serving `column` on learning of `epoch`.

@@ -20,6 +20,9 @@ use crate::queue::ByteQueue;
 use crate::store::{Command, Outcome};
 use crate::time::Time;
 
+/// How often per turn a lane reads what it has sent itself.
+const MAX_ROUNDS: usize = 4;
+
 /// Takes the answers to commands that [`Lane::submit`] could not answer at once.
 pub type Sink<'a> = dyn FnMut(Origin, Outcome<'_>) + 'a;
 
@@ -27,6 +30,8 @@ pub struct Lane {
     pub number: u16,
     pub links: Links,
     pub shared: Shared,
+    /// The last turn left work undone.
+    pub is_busy: bool,
     host: Rc<dyn Host>,
     groups: Vec<Group>,
     /// The totals of shards that are gone, so that counters never fall.
@@ -73,6 +78,7 @@ impl Lane {
             number,
             links,
             shared,
+            is_busy: false,
             host,
             groups,
             retired: Counters::default(),
@@ -131,7 +137,7 @@ impl Lane {
         if let Some(shard) = group.shard.take_if(|shard| !role.is_some_and(|r| shard.can_play(r))) {
             info!(group = view.group, epoch = view.epoch, "the view no longer needs our shard");
             add_totals(&mut self.retired, &shard.tally());
-            shard.retire(&mut cx);
+            self.host.discard(shard.retire(&mut cx));
         }
         if let Some(&role) = role {
             let arena = || self.host.arena(cx.spec.arena_bytes());
@@ -213,13 +219,16 @@ impl Lane {
 
     /// Lets every shard act on this turn's events, and on what the node tells itself.
     pub fn advance(&mut self, sink: &mut Sink<'_>) {
-        loop {
+        self.is_busy = true;
+        // A shard that converts from its own runs alone would otherwise finish in one turn.
+        for _ in 0..MAX_ROUNDS {
             self.each_shard(|shard, cx| {
                 if let Err(cause) = shard.advance(cx) {
                     warn!(group = cx.view.group, "the takeover cannot go on: {cause}");
                 }
             });
             if self.links.loopback.is_empty() {
+                self.is_busy = false;
                 return;
             }
             let (me, mut batch) = (self.shared.me, mem::take(&mut self.spare));

@@ -46,6 +46,8 @@ pub enum Flow {
 pub trait Host {
     /// Zeroed memory of at least this length.
     fn arena(&self, len_bytes: usize) -> Box<dyn Memory>;
+    /// Drops what may be gigabytes, without holding up the worker.
+    fn discard(&self, garbage: Box<dyn Send>);
     fn process(&self) -> Process;
 }
 

@@ -256,7 +256,9 @@ impl Worker {
     }
 
     fn has_work(&self) -> bool {
-        self.clients.is_any_awake() || self.cores.has_own_notes()
+        self.clients.is_any_awake()
+            || self.cores.has_own_notes()
+            || self.lanes.iter().any(|lane| lane.is_busy)
     }
 
     /// When the next turn is due even without input. It may be now.

@@ -51,6 +51,8 @@ impl Host for Heap {
         Box::new(vec![0; len_bytes])
     }
 
+    fn discard(&self, _: Box<dyn Send>) {}
+
     fn process(&self) -> node::Process {
         node::Process::default()
     }

@@ -8,6 +8,10 @@ pub trait Memory {
     fn bytes_mut(&mut self) -> &mut [u8];
     /// Gives back the pages from `offset` on. Those bytes are zero, and still read as zero after.
     fn release_from(&mut self, offset: usize);
+    /// Gives up the region, and returns whatever part of that is slow and can be done elsewhere.
+    fn surrender(self: Box<Self>) -> Box<dyn Send> {
+        Box::new(())
+    }
 }
 
 #[cfg(test)]

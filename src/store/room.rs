@@ -149,8 +149,16 @@ impl<J: Journal> Store<'_, '_, J> {
                 return self.clear_and_trim(floor);
             }
             // During a conversion, what a trim frees may be the only writable space, so that each
-            // new item would evict the last. A full column evicts by policy instead; others wait.
-            if self.column.free() > 2 * self.slack() {
+            // new item would evict the last. So evict by policy, unless all of much free space is
+            // out of reach for now. Waiting for the whole arena could take minutes.
+            let is_writable = |extent: Extent| self.journal.is_writable(extent.bytes());
+            if self.column.free() > 2 * self.slack()
+                && self
+                    .keeper
+                    .holes
+                    .take(self.column, 1, THOROUGH_ROVE_STEPS, is_writable)
+                    .is_none()
+            {
                 return Err(Refusal::Unwritable);
             }
         }

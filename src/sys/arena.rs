@@ -36,15 +36,19 @@ pub struct Arena {
     backing: Backing,
 }
 
+// SAFETY: the arena owns its mapping, which is tied to no thread.
+unsafe impl Send for Arena {}
+
 enum Backing {
     Reserved(Layout),
     Mapped { map: MmapMut, pages: Pages },
 }
 
 impl Arena {
-    /// Takes the best pages to be had.
-    pub fn new(len_bytes: usize) -> io::Result<Arena> {
-        Arena::reserved(len_bytes).map_or_else(|| Arena::mapped(len_bytes), Ok)
+    /// Takes the best pages to be had, reserved ones only if [`Arena::can_reserve`] said so.
+    pub fn new(len_bytes: usize, may_reserve: bool) -> io::Result<Arena> {
+        let reserved = may_reserve.then(|| Arena::reserved(len_bytes)).flatten();
+        reserved.map_or_else(|| Arena::mapped(len_bytes), Ok)
     }
 
     pub fn pages(&self) -> Pages {
@@ -62,13 +66,21 @@ impl Arena {
         let layout = layout.pad_to_align();
         // SAFETY: the layout's size is not zero.
         let start = NonNull::new(unsafe { hugepage_rs::alloc(layout) })?;
-        let arena = Arena { start, len_bytes, backing: Backing::Reserved(layout) };
-        // Beyond a cgroup's limit this fails, where a later first touch would raise SIGBUS.
-        // SAFETY: the range is the mapping just made, and populating changes no byte of it.
-        let result = unsafe {
-            libc::madvise(start.as_ptr().cast(), layout.size(), libc::MADV_POPULATE_WRITE)
-        };
-        (result == 0).then_some(arena)
+        Some(Arena { start, len_bytes, backing: Backing::Reserved(layout) })
+    }
+
+    /// Whether this many bytes of reserved huge pages can really be had. Beyond a cgroup's limit
+    /// they can be mapped, and the first touch raises SIGBUS. It touches them all, so ask once,
+    /// before any lease depends on this thread.
+    pub fn can_reserve(len_bytes: usize) -> bool {
+        Arena::reserved(len_bytes).is_some_and(|arena| {
+            let len_bytes = len_bytes.next_multiple_of(HUGE_PAGE_BYTES);
+            // SAFETY: the range is the mapping just made, and populating changes no byte of it.
+            unsafe {
+                libc::madvise(arena.start.as_ptr().cast(), len_bytes, libc::MADV_POPULATE_WRITE)
+                    == 0
+            }
+        })
     }
 
     /// Costs no memory until it is written.
@@ -94,6 +106,11 @@ impl Memory for Arena {
     fn bytes_mut(&mut self) -> &mut [u8] {
         // SAFETY: as in `bytes`, and `&mut self` excludes other borrows.
         unsafe { slice::from_raw_parts_mut(self.start.as_ptr(), self.len_bytes) }
+    }
+
+    fn surrender(self: Box<Self>) -> Box<dyn Send> {
+        // Reserved pages are quick to free, and the next arena needs them at once.
+        if self.pages() == Pages::Reserved { Box::new(()) } else { self }
     }
 
     fn release_from(&mut self, offset: usize) {
@@ -137,7 +154,7 @@ mod tests {
 
     #[test]
     fn an_arena_is_aligned_zeroed_and_as_long_as_asked() {
-        let arena = Arena::new(LEN_BYTES).unwrap();
+        let arena = Arena::new(LEN_BYTES, Arena::can_reserve(LEN_BYTES)).unwrap();
         println!("huge pages: {}", arena.pages().name());
         assert!(arena.bytes().as_ptr().addr().is_multiple_of(HUGE_PAGE_BYTES));
         assert!(arena.bytes() == vec![0; LEN_BYTES]);

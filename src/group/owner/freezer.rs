@@ -29,6 +29,10 @@ impl Freezer {
         self.runs.retain(|frozen| frozen.run != run);
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.runs.is_empty()
+    }
+
     pub(super) fn is_any_frozen(&self, runs: std::ops::Range<Run>) -> bool {
         Rule::Freeze.holds() && self.runs.iter().any(|frozen| runs.contains(&frozen.run))
     }

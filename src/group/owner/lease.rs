@@ -40,6 +40,11 @@ impl Lease {
         let others = cx.view.roles.iter().map(|role| role.node).filter(|&node| node != cx.me);
         self.followers_until_us = cx.view.followers(column).map(until_us).min().unwrap_or(u64::MAX);
         self.group_until_us = others.map(until_us).min().unwrap_or(u64::MAX);
+        // A vacant column can restart on a node that we never hear of, whose word the controller
+        // would then take for ours.
+        if cx.view.vacant().next().is_some() {
+            self.group_until_us = 0;
+        }
     }
 
     pub fn is_held(&self, cx: &Context<'_>) -> bool {

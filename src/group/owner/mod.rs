@@ -29,6 +29,8 @@ use crate::store::{Counts, Keeper, Limits};
 
 /// No write starts while this much of the log is unstable.
 const WINDOW_BYTES: usize = 1 << 20;
+/// The share of the window that an index copy or background work takes.
+const QUANTUM_BYTES: usize = WINDOW_BYTES / 8;
 /// An update is sealed at the end of a turn, or after the command that takes it past this size.
 const BATCH_BYTES: usize = 64 << 10;
 /// The most of an update that one frame carries.
@@ -56,6 +58,9 @@ pub struct Owner {
     parked: ByteQueue,
     /// Where the index copy for a new follower has got to.
     copy_cursor: Option<u64>,
+    /// The updates that hold the copy's last piece, and the last step of background work.
+    copied: Xid,
+    maintained: Xid,
     /// Arena bytes that a request waits for.
     pub demands: Vec<std::ops::Range<usize>>,
 }
@@ -83,6 +88,8 @@ impl Owner {
             waiting: ByteQueue::default(),
             parked: ByteQueue::default(),
             copy_cursor: None,
+            copied: 0,
+            maintained: 0,
             demands: Vec::new(),
         }
     }
@@ -213,10 +220,14 @@ impl Owner {
         }
     }
 
-    /// Streams the index through the log, leaving most of the window to clients.
+    /// Streams the index through the log: one piece per round trip, however busy clients keep it.
     fn copy_index(&mut self, replica: &Replica) {
+        if self.copy_cursor.is_none() || self.copied > self.log.stable() {
+            return;
+        }
+        let end_bytes = self.log.len_bytes() + QUANTUM_BYTES;
         while let Some(cursor) = self.copy_cursor
-            && self.log.len_bytes() < WINDOW_BYTES / 8
+            && self.log.len_bytes() < end_bytes
         {
             let log = &mut self.log;
             self.copy_cursor =
@@ -225,6 +236,7 @@ impl Owner {
                 log.record(&Entry::CopyEnd);
             }
         }
+        self.copied = self.log.latest();
     }
 
     fn seal(&mut self, column: u8, cx: &mut Context<'_>) {

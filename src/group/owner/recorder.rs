@@ -28,6 +28,11 @@ impl Unstable {
     pub fn contains(&self, key: &[u8], log: &Log) -> bool {
         log.latest() > log.stable() && self.buckets[bucket(key)].max(self.last_flush) > log.stable()
     }
+
+    /// Notes that the log's latest entry concerns `key`.
+    pub fn insert(&mut self, key: &[u8], log: &Log) {
+        self.buckets[bucket(key)] = log.latest();
+    }
 }
 
 fn bucket(key: &[u8]) -> usize {
@@ -53,7 +58,7 @@ impl Journal for Recorder<'_> {
         match *change {
             Change::Put { item: Item { key, .. }, .. }
             | Change::Touch { key, .. }
-            | Change::Remove { key } => self.unstable.buckets[bucket(key)] = self.log.latest(),
+            | Change::Remove { key } => self.unstable.insert(key, self.log),
             Change::Flush { .. } => self.unstable.last_flush = self.log.latest(),
             Change::Trim { .. } => {}
         }

@@ -3,18 +3,21 @@
 use std::mem;
 
 use super::recorder::Recorder;
-use super::{BATCH_BYTES, Ground, Owner, WINDOW_BYTES};
+use super::{BATCH_BYTES, Ground, Owner, QUANTUM_BYTES, WINDOW_BYTES};
 use crate::cluster::Node;
 use crate::group::Context;
 use crate::group::results::Verdict;
 use crate::group::rule::Rule;
 use crate::protocol::peer::{Body, Entry, Malformed, Request, Run, frame};
-use crate::store::{Action, Blocked, Command, MAX_KEY_BYTES, Outcome, Store};
+use crate::store::{Action, Blocked, Command, MAX_KEY_BYTES, Mode, Outcome, Store};
 
-/// Far more than honest gateways' windows add up to.
-const MAX_WAITING_BYTES: usize = 1 << 30;
+/// What waits is bounded by the gateways' windows. This many gateways' worth is a fault.
+const MAX_GATEWAYS: usize = 4096;
 /// More than a target's window. A dropped demand is made again at the next retry.
 const MAX_DEMANDS: usize = 256;
+
+/// More than the store adds to a value.
+const TRAILER_ROOM_BYTES: usize = 64;
 
 /// Why a request did not run.
 enum Delay {
@@ -51,7 +54,9 @@ impl Owner {
     pub fn can_run_directly(&self, command: &Command<'_>, cx: &Context<'_>) -> bool {
         let is_final = !cx.spec.is_protected()
             || (!command.action.is_write() && !self.unstable.contains(command.key, &self.log));
-        is_final && self.may_answer(cx) && self.waiting.is_empty()
+        // A write might have to wait for a run that a scrub has frozen.
+        let may_block = command.action.is_write() && !self.freezer.is_empty();
+        is_final && !may_block && self.may_answer(cx) && self.waiting.is_empty()
     }
 
     /// Runs a command that [`Owner::can_run_directly`].
@@ -73,7 +78,9 @@ impl Owner {
         cx: &mut Context<'_>,
     ) -> Result<(), Malformed> {
         let command = decode_command(request.command, cx)?;
-        if self.waiting.len() + self.parked.len() > MAX_WAITING_BYTES {
+        let most_bytes =
+            MAX_GATEWAYS * (2 * WINDOW_BYTES + cx.spec.limits.max_value_bytes as usize);
+        if self.waiting.len() + self.parked.len() > most_bytes {
             return Err(Malformed("requests beyond the window"));
         }
         if !self.waiting.is_empty() || !self.start(gateway, request, &command, ground, cx) {
@@ -150,7 +157,7 @@ impl Owner {
             }
             Ok(outcome) => cx.send(gateway, Body::Reply { column, sequence, outcome }),
             Err(blocked) => {
-                self.demand(blocked, command, ground);
+                self.demand(blocked, command, ground, cx);
                 // A touch must not be passed by the reads behind it.
                 return Err(if command.action.is_write() { Delay::InLine } else { Delay::Parked });
             }
@@ -175,11 +182,14 @@ impl Owner {
                     // A failed condition is logged too: run again after the gateway's later
                     // writes, it might succeed.
                     self.log.record(&Entry::Result { gateway, sequence, confirmed, outcome });
+                    // Until that is stable the write may yet run again and succeed, so a read
+                    // behind it must wait even if nothing changed.
+                    self.unstable.insert(command.key, &self.log);
                     ground.replica.contents.results.insert(gateway, sequence, confirmed, outcome);
                     outcome
                 }
                 Err(blocked) => {
-                    self.demand(blocked, command, ground);
+                    self.demand(blocked, command, ground, cx);
                     return Err(Delay::InLine);
                 }
             },
@@ -190,14 +200,25 @@ impl Owner {
     }
 
     /// Asks for the conversion that would unblock a command: its value, or the space at the top.
-    fn demand(&mut self, blocked: Blocked, command: &Command<'_>, ground: &Ground<'_>) {
+    fn demand(
+        &mut self,
+        blocked: Blocked,
+        command: &Command<'_>,
+        ground: &Ground<'_>,
+        cx: &Context<'_>,
+    ) {
         let bytes = match blocked {
             Blocked::Unreadable(bytes) => bytes,
             Blocked::NoRoom => {
                 let top = ground.replica.contents.column.summary().top as usize;
-                let len =
-                    if let Action::Store { value, .. } = command.action { value.len() } else { 0 };
-                top..top + len + 1
+                let len = match command.action {
+                    Action::Store { mode: Mode::Append | Mode::Prepend, .. } => {
+                        cx.spec.limits.max_value_bytes as usize
+                    }
+                    Action::Store { value, .. } => value.len(),
+                    _ => 0,
+                };
+                top..top + len + TRAILER_ROOM_BYTES
             }
         };
         if self.demands.len() < MAX_DEMANDS {
@@ -212,7 +233,9 @@ impl Owner {
 
     /// Takes a step of expiry and of scrubbing. True if more is urgent.
     pub fn maintain(&mut self, ground: &mut Ground<'_>, cx: &mut Context<'_>) -> bool {
-        if !self.may_answer(cx) || self.log.len_bytes() >= WINDOW_BYTES / 8 {
+        // Under load it gets one step per round trip, so it neither starves nor fills the window.
+        let is_turn = self.log.len_bytes() < QUANTUM_BYTES || self.maintained <= self.log.stable();
+        if !self.may_answer(cx) || !is_turn {
             return false;
         }
         for key in self.inspections.step(&ground.replica.contents.column, ground.arena, cx) {
@@ -221,7 +244,9 @@ impl Owner {
             store!(self, ground, cx, store => store.execute(&command))
                 .expect("a delete never waits");
         }
-        store!(self, ground, cx, store => store.maintain()) || !self.inspections.is_empty()
+        let is_urgent = store!(self, ground, cx, store => store.maintain());
+        self.maintained = self.log.latest();
+        is_urgent || !self.inspections.is_empty()
     }
 }
 

@@ -13,6 +13,7 @@ use crate::sys::{self, Arena, Pages, clock};
 pub struct Machine {
     unchanging: Process,
     started_us: u64,
+    may_reserve: bool,
     /// The worst that any arena has had.
     pages: Arc<Mutex<Option<Pages>>>,
 }
@@ -26,7 +27,8 @@ impl Machine {
             max_connections: config.max_connections,
             ..Process::default()
         };
-        Machine { unchanging, started_us: clock::mono_us(), pages: Arc::default() }
+        let may_reserve = Arena::can_reserve(spec.memory_bytes as usize);
+        Machine { unchanging, started_us: clock::mono_us(), may_reserve, pages: Arc::default() }
     }
 
     fn pages(&self) -> MutexGuard<'_, Option<Pages>> {
@@ -36,7 +38,7 @@ impl Machine {
 
 impl Host for Machine {
     fn arena(&self, len_bytes: usize) -> Box<dyn Memory> {
-        let arena = Arena::new(len_bytes).unwrap_or_else(|error| {
+        let arena = Arena::new(len_bytes, self.may_reserve).unwrap_or_else(|error| {
             tracing::error!("cannot map an arena of {len_bytes} bytes: {error}; lower -m");
             std::process::exit(1)
         });
@@ -46,6 +48,11 @@ impl Host for Machine {
             tracing::info!("huge pages for arenas: {}", arena.pages().name());
         }
         Box::new(arena)
+    }
+
+    fn discard(&self, garbage: Box<dyn Send>) {
+        // If no thread can be had, the closure is dropped here, garbage and all.
+        let _ = std::thread::Builder::new().name("discard".into()).spawn(|| drop(garbage));
     }
 
     fn process(&self) -> Process {

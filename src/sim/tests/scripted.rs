@@ -210,6 +210,52 @@ fn a_forwarded_increment_whose_reply_was_lost_counts_once() {
     });
 }
 
+/// The `add` fails, changing nothing, and is lost with its owner. Run again, it succeeds.
+#[test]
+fn a_read_does_not_pass_its_connections_failed_write() {
+    let (mut world, gateway) = (cluster("copies:3", 1), 3);
+    world.set(gateway, 0, 1);
+    [1, 2].into_iter().for_each(|follower| world.set_held(0, follower, true));
+    let client = world.connect(gateway);
+    world.send(client, Request { key: 0, verb: Verb::Add(item(2, 1000)) });
+    world.send(client, Request { key: 0, verb: Verb::Get });
+    world.run_for(MOMENT_US);
+    world.crash(0, true);
+    world.network.held.clear();
+    // The gateway must not resend before the delete is in.
+    world.set_paused(gateway, true);
+    world.begin(1, 0, Verb::Delete);
+    world.run_for(LEASE_US / 2);
+    world.set_paused(gateway, false);
+    world.audit(Promise::Everything);
+}
+
+/// The last survivor hears its whole group, which is itself, while the others start afresh.
+#[test]
+fn a_lone_survivor_stops_before_its_column_restarts() {
+    shows_need_of(Rule::Fence, "not linearizable", || {
+        let mut world = cluster("rdp:2+2", 1);
+        let key = world.key_in(0);
+        world.set(0, key, 1);
+        (1..5).for_each(|machine| world.crash(machine, true));
+        world.run_until("it is given up", |world| {
+            world.view(0).epoch > 1 && world.has_adopted_latest(0)
+        });
+        world.set_partition(&[0], true);
+        world.run_for(LEASE_US);
+        (1..4).for_each(|machine| world.start(machine));
+        world.run_until("its column is lost", |world| world.view(0).losses[0] == 1);
+        world.start(4);
+        world.run_until("it has a new host", |world| world.view(0).owner(0).is_some());
+        world.run_for(LEASE_US);
+        world.set(1, key, 2);
+        world.begin(0, key, Verb::Get);
+        world.run_for(LEASE_US);
+        world.set_partition(&[0], false);
+        world.audit(Promise::NothingStale);
+    });
+}
+
 #[test]
 fn beyond_m_failures_surviving_owners_keep_their_items() {
     let mut world = cluster("rdp:4+2", 0);

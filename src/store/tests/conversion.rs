@@ -49,6 +49,15 @@ fn frozen_free_space_is_waited_for_and_not_evicted_for() {
 }
 
 #[test]
+fn a_frozen_run_elsewhere_does_not_hold_up_a_growing_index() {
+    let (mut rig, _) = full();
+    (200..400).for_each(|number| assert_eq!(rig.run(&key(number), Action::Delete), Outcome::Done));
+    rig.mirror.frozen = 0..65_536;
+    (5000..5500).for_each(|number| _ = rig.set(&key(number), b"small"));
+    rig.check_mirror();
+}
+
+#[test]
 fn a_full_substitute_evicts_only_where_it_can_write() {
     let (mut rig, count) = full();
     rig.take_over();
