@@ -129,6 +129,13 @@ impl Records {
         self.accusers(node).count() * 2 > others.filter(|member| member.report.is_some()).count()
     }
 
+    /// Rises whenever a node registers, which raises the highest incarnation, or ends.
+    pub fn roster_version(&self) -> u64 {
+        let newest = self.members.values().map(|member| member.registration.node.incarnation).max();
+        let running = self.members.values().filter(|member| !member.exited).count();
+        newest.unwrap_or(0).saturating_mul(2).saturating_sub(running as u64)
+    }
+
     /// What `node` last said about `group`.
     pub fn group_report(&self, node: Node, group: GroupId) -> Option<&GroupReport> {
         self.member(node)?.report.as_ref()?.groups.iter().find(|report| report.group == group)

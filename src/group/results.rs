@@ -52,7 +52,7 @@ impl Results {
     /// Notes a result, unless it is known already, as it is during an index copy.
     pub fn insert(&mut self, node: Node, sequence: u64, confirmed: u64, outcome: Outcome<'static>) {
         if self.look_up(node, sequence) != Verdict::New {
-            return;
+            return self.insert_late_win(node, sequence, outcome);
         }
         let at =
             self.gateways.iter().position(|gateway| gateway.node == node).unwrap_or_else(|| {
@@ -66,6 +66,20 @@ impl Results {
             gateway.outcomes.pop_front();
         }
         gateway.outcomes.push_back((sequence, outcome));
+    }
+
+    /// A fetch that was parked or resent runs after later writes, and may win then, even again.
+    fn insert_late_win(&mut self, node: Node, sequence: u64, outcome: Outcome<'static>) {
+        let gateway = self.gateways.iter_mut().find(|gateway| gateway.node == node);
+        if let (Some(gateway), Some(win)) = (gateway, outcome.win()) {
+            match gateway.outcomes.binary_search_by_key(&sequence, |ended| ended.0) {
+                Ok(at) => gateway.outcomes[at].1 = win,
+                Err(at) if sequence >= gateway.confirmed => {
+                    gateway.outcomes.insert(at, (sequence, win))
+                }
+                Err(_) => {}
+            }
+        }
     }
 
     /// The entries that would rebuild this table.
@@ -85,6 +99,7 @@ impl Results {
 mod tests {
     use super::*;
     use crate::cluster::NodeId;
+    use crate::store::{About, Claim};
 
     const OLD: Node = Node { id: NodeId(1), incarnation: 1 };
     const NEW: Node = Node { id: NodeId(1), incarnation: 2 };
@@ -99,6 +114,32 @@ mod tests {
         results.insert(OLD, 6, 4, Outcome::Miss);
         assert_eq!(results.look_up(OLD, 3), Verdict::Forgotten);
         assert_eq!(results.entries().count(), 2);
+    }
+
+    #[test]
+    fn a_win_is_kept_even_behind_later_writes() {
+        let win = |cas| {
+            let (was_fetched, is_stale, claim) = (false, true, Claim::Caller);
+            let about = About {
+                flags: 0,
+                len: 0,
+                cas,
+                ttl_secs: None,
+                age_secs: 0,
+                was_fetched,
+                is_stale,
+                claim,
+            };
+            Outcome::Found { about, value: &[] }
+        };
+        let mut results = Results::default();
+        results.insert(OLD, 5, 3, Outcome::Done);
+        for (sequence, cas) in [(2, 1), (4, 1), (4, 2)] {
+            results.insert(OLD, sequence, 0, win(cas));
+        }
+        assert_eq!(results.look_up(OLD, 2), Verdict::Forgotten);
+        assert_eq!(results.look_up(OLD, 4), Verdict::Ended(win(2)));
+        assert_eq!(results.look_up(OLD, 5), Verdict::Ended(Outcome::Done));
     }
 
     #[test]

@@ -116,9 +116,13 @@ impl Shard {
 
     /// Whether [`Shard::run_directly`] can take a command for `column`.
     pub fn can_run_directly(&self, column: u8, command: &Command<'_>, cx: &Context<'_>) -> bool {
+        let (Some(owner), Some(replica)) = (&self.owner, &self.replicas[usize::from(column)])
+        else {
+            return false;
+        };
         column == self.role.column
             && self.arena.holdings.has_all()
-            && self.owner.as_ref().is_some_and(|owner| owner.can_run_directly(command, cx))
+            && owner.can_run_directly(command, &replica.contents.column, cx)
     }
 
     /// Answers a command from this worker on the spot.

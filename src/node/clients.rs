@@ -1,11 +1,15 @@
 //! A worker's client connections, and the way of answers back to them.
 
+use std::net::SocketAddr;
+
 use slab::Slab;
 
 use super::connection::Connection;
 use super::cores::{Cores, Note};
-use super::stats::Stats;
+use super::swollen::Swollen;
+use super::topics::{Part, row};
 use super::{Counters, Flow, Origin};
+use crate::protocol::Row;
 use crate::store::Outcome;
 
 pub struct Client {
@@ -13,6 +17,9 @@ pub struct Client {
     pub gather: Option<Gather>,
     /// Its socket is gone. It keeps its number until no answer can come for it.
     pub is_closed: bool,
+    pub address: Option<SocketAddr>,
+    /// When it last sent anything.
+    pub heard_us: u64,
     is_awake: bool,
     is_ready: bool,
 }
@@ -21,16 +28,16 @@ pub struct Client {
 pub struct Gather {
     remaining: usize,
     outcome: Outcome<'static>,
-    counters: Option<Box<Counters>>,
+    stats: Option<Box<Part>>,
 }
 
 impl Gather {
     pub fn flush(columns: usize) -> Gather {
-        Gather { remaining: columns, outcome: Outcome::Done, counters: None }
+        Gather { remaining: columns, outcome: Outcome::Done, stats: None }
     }
 
-    pub fn counters(cores: usize) -> Gather {
-        Gather { counters: Some(Box::default()), ..Gather::flush(cores) }
+    pub fn stats(cores: usize) -> Gather {
+        Gather { stats: Some(Box::default()), ..Gather::flush(cores) }
     }
 }
 
@@ -42,15 +49,22 @@ pub struct Clients {
     awake: Vec<u32>,
     /// Those that the driver should look at.
     ready: Vec<u32>,
+    swollen: Swollen,
 }
 
 impl Clients {
-    pub fn open(&mut self, max_value_bytes: u32) -> u32 {
+    pub fn open(&mut self, connection: Connection, now_us: u64) -> u32 {
         self.counters.curr_connections += 1;
         self.counters.total_connections += 1;
-        let connection = Connection::new(max_value_bytes);
-        let client =
-            Client { connection, gather: None, is_closed: false, is_awake: false, is_ready: false };
+        let client = Client {
+            connection,
+            gather: None,
+            is_closed: false,
+            address: None,
+            heard_us: now_us,
+            is_awake: false,
+            is_ready: false,
+        };
         self.table.insert(client) as u32
     }
 
@@ -86,23 +100,44 @@ impl Clients {
     }
 
     /// Takes one worker's part of a `stats` answer.
-    pub fn deliver_counters(
+    pub fn deliver_stats(
         &mut self,
         origin: Origin,
-        part: &Counters,
-        stats: impl Fn(Counters) -> Stats,
+        mut part: Part,
+        rows: impl FnOnce(Part) -> Vec<Row>,
     ) {
         let client = &mut self.table[origin.client as usize];
-        let Some(Gather { remaining, counters: Some(sum), .. }) = &mut client.gather else {
-            return;
-        };
-        sum.merge(part);
+        let Some(Gather { remaining, stats: Some(sum), .. }) = &mut client.gather else { return };
+        sum.counters.merge(&part.counters);
+        sum.rows.append(&mut part.rows);
         *remaining -= 1;
         if *remaining == 0 {
-            client.connection.complete_stats(origin.ticket, &stats(**sum));
+            client.connection.complete_stats(origin.ticket, &rows(std::mem::take(sum)));
             client.gather = None;
             self.wake(origin.client);
         }
+    }
+
+    /// The rows of `stats conns`. A connection's number is unique within the node.
+    pub fn describe(&self, cores: &Cores, now_us: u64) -> Vec<Row> {
+        let mut rows = Vec::new();
+        for (id, client) in self.table.iter().filter(|(_, client)| !client.is_closed) {
+            let number = id * usize::from(cores.count()) + usize::from(cores.me);
+            rows.extend(
+                client.address.map(|from| row(format!("{number}:addr"), format!("tcp:{from}"))),
+            );
+            rows.push(row(format!("{number}:state"), client.connection.state()));
+            rows.push(row(
+                format!("{number}:secs_since_last_cmd"),
+                (now_us - client.heard_us) / 1_000_000,
+            ));
+        }
+        rows
+    }
+
+    /// Takes large buffers back from connections that have been quiet since the last call.
+    pub fn relax(&mut self) {
+        self.swollen.relax(&mut self.table);
     }
 
     pub fn wake(&mut self, id: u32) {
@@ -130,8 +165,11 @@ impl Clients {
         None
     }
 
+    /// Call it whenever a connection has run.
     pub fn mark_ready(&mut self, id: u32) {
-        if !std::mem::replace(&mut self.table[id as usize].is_ready, true) {
+        let client = &mut self.table[id as usize];
+        self.swollen.note(id, &mut client.connection);
+        if !std::mem::replace(&mut client.is_ready, true) {
             self.ready.push(id);
         }
     }

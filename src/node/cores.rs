@@ -3,8 +3,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Counters, Origin};
+use super::Origin;
+use super::topics::Part;
 use crate::cluster::ColumnId;
+use crate::protocol::Topic;
 use crate::protocol::peer::frame;
 use crate::queue::ByteQueue;
 use crate::store::{Command, Outcome};
@@ -15,8 +17,8 @@ pub enum Note<'a> {
     Request(Origin, ColumnId, #[serde(borrow)] Command<'a>),
     Reply(Origin, Outcome<'a>),
     /// To every worker, the asker too.
-    CountersWanted(Origin),
-    Counters(Origin, Box<Counters>),
+    StatsWanted(Origin, Topic),
+    Stats(Origin, Topic, Box<Part>),
 }
 
 /// The queues to and from each worker.

@@ -5,6 +5,7 @@
 mod clients;
 pub mod connection;
 mod cores;
+mod discovery;
 mod lane;
 mod link;
 mod links;
@@ -13,10 +14,13 @@ mod route;
 mod router;
 mod scrubs;
 pub mod stats;
+mod swollen;
+mod topics;
 mod worker;
 
 use std::rc::Rc;
 
+pub use connection::options::{ClientOptions, Protocol};
 pub use stats::{Counters, Process};
 pub use worker::Worker;
 
@@ -63,6 +67,7 @@ pub struct Setup {
     /// Unpredictable and never reused: handshake challenges derive from it.
     pub entropy: [u8; 32],
     pub max_connections: usize,
+    pub client_options: ClientOptions,
     pub host: Rc<dyn Host>,
 }
 
@@ -70,8 +75,12 @@ pub struct Setup {
 #[derive(Clone, Debug)]
 pub enum Notice {
     View(View),
-    /// Every registered node that is not known to have ended.
-    Roster(Vec<Registration>),
+    /// Every registered node that is not known to have ended, and a number that rises whenever
+    /// they change.
+    Roster {
+        nodes: Vec<Registration>,
+        version: u64,
+    },
     /// The views sent so far include those of a linearizable read, asked for at this time.
     Confirmed {
         asked_us: u64,

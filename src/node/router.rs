@@ -6,6 +6,7 @@ use super::cores::{Cores, Note};
 use super::lane::Lane;
 use super::{Counters, Origin};
 use crate::cluster::{ColumnId, Spec, slot_of};
+use crate::protocol::{DISCOVERY_KEY, Topic};
 use crate::store::{Action, Command, Outcome};
 
 /// Where the keys of the cluster go.
@@ -40,6 +41,7 @@ pub struct Router<'a> {
     pub client: u32,
     pub gather: &'a mut Option<Gather>,
     pub map: &'a Map,
+    pub directory: &'a [u8],
     pub lanes: &'a mut [Lane],
     pub cores: &'a mut Cores,
     pub counters: &'a mut Counters,
@@ -54,14 +56,27 @@ impl Router<'_> {
 impl Cache for Router<'_> {
     fn execute(&mut self, ticket: u32, command: &Command<'_>) -> Option<Outcome<'_>> {
         let origin = self.origin(ticket);
-        if let Action::Flush { .. } = command.action {
-            *self.gather = Some(Gather::flush(self.map.columns.len()));
-            for &id in &self.map.columns {
-                self.cores.send(self.map.place_of(id).0, &Note::Request(origin, id, *command));
+        let id = match command.action {
+            Action::Flush { .. } => {
+                *self.gather = Some(Gather::flush(self.map.columns.len()));
+                for &id in &self.map.columns {
+                    self.cores.send(self.map.place_of(id).0, &Note::Request(origin, id, *command));
+                }
+                return None;
             }
-            return None;
-        }
-        let id = self.map.column_of(command.key);
+            Action::List(position) => {
+                let Some(&id) = self.map.columns.get(usize::from(position.column)) else {
+                    return Some(Outcome::Miss);
+                };
+                // Through the queue even for this worker, so that others get a turn between batches.
+                self.cores.send(self.map.place_of(id).0, &Note::Request(origin, id, *command));
+                return None;
+            }
+            Action::Get { .. } if command.key == DISCOVERY_KEY => {
+                return Some(Outcome::Hit { flags: 0, deadline: 0, cas: 0, value: self.directory });
+            }
+            _ => self.map.column_of(command.key),
+        };
         let (core, position) = self.map.place_of(id);
         if core == self.cores.me {
             return self.lanes[position].submit(id, origin, command);
@@ -70,10 +85,10 @@ impl Cache for Router<'_> {
         None
     }
 
-    fn request_stats(&mut self, ticket: u32) {
-        *self.gather = Some(Gather::counters(self.cores.count().into()));
+    fn request_stats(&mut self, ticket: u32, topic: Topic) {
+        *self.gather = Some(Gather::stats(self.cores.count().into()));
         for core in 0..self.cores.count() {
-            self.cores.send(core, &Note::CountersWanted(self.origin(ticket)));
+            self.cores.send(core, &Note::StatsWanted(self.origin(ticket), topic));
         }
     }
 

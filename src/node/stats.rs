@@ -26,6 +26,14 @@ macro_rules! counters {
                     self.cluster_tolerates.into_iter().chain(other.cluster_tolerates).min();
             }
 
+            /// The figures with their totals counted from `start`.
+            pub fn since(mut self, start: &Counters) -> Counters {
+                $(if let Figure::Total(total) = Figure::$kind(start.$name) {
+                    self.$name = self.$name.saturating_sub(total);
+                })*
+                self
+            }
+
             fn fields(&self) -> impl Iterator<Item = (&'static str, Figure)> {
                 let tolerates = self.cluster_tolerates.map(Figure::Level);
                 [$((stringify!($name), Figure::$kind(self.$name)),)*]
@@ -40,7 +48,7 @@ counters! {
     curr_connections: Level,
     total_connections: Total,
     rejected_connections: Total,
-    /// Keys asked for by `get` and `gets`.
+    /// Keys asked for by `get`, `gets` and `mg`.
     cmd_get: Total,
     cmd_set: Total,
     cmd_flush: Total,
@@ -61,6 +69,8 @@ counters! {
     touch_misses: Total,
     store_too_large: Total,
     store_no_memory: Total,
+    auth_cmds: Total,
+    auth_errors: Total,
     bytes_read: Total,
     bytes_written: Total,
     bytes: Level,

@@ -14,8 +14,10 @@ use super::lane::{Lane, Shared};
 use super::peers::Peers;
 use super::router::{Map, Router};
 use super::stats::Stats;
-use super::{Counters, Flow, Host, Notice, Setup, Stream};
+use super::topics::{self, Part};
+use super::{ClientOptions, Counters, Flow, Host, Notice, Setup, Stream, discovery};
 use crate::cluster::{GroupId, Report, Spec};
+use crate::protocol::Topic;
 use crate::protocol::peer::{Findings, frame};
 use crate::time::Time;
 
@@ -30,6 +32,11 @@ pub struct Worker {
     lanes: Vec<Lane>,
     clients: Clients,
     max_clients: usize,
+    client_options: Rc<ClientOptions>,
+    /// What discovery answers.
+    directory: Vec<u8>,
+    /// `stats reset` moves only this, so that [`Worker::counters`] never fall.
+    counters_at_reset: Counters,
     cores: Cores,
     peers: Peers,
     tick_at_us: u64,
@@ -56,6 +63,9 @@ impl Worker {
             clients: Clients::default(),
             // Closed connections that are still owed answers count here, and not toward `-c`.
             max_clients: setup.max_connections.saturating_mul(2),
+            client_options: Rc::new(setup.client_options),
+            directory: discovery::directory(0, &[]),
+            counters_at_reset: Counters::default(),
             cores: Cores::new(setup.core, setup.cores),
             peers,
             tick_at_us: now.mono_us,
@@ -85,8 +95,9 @@ impl Worker {
                     tracing::error!(group, "the coordinator holds {cause}");
                 }
             }
-            Notice::Roster(roster) => {
-                lanes.iter_mut().for_each(|lane| lane.links.set_roster(&roster))
+            Notice::Roster { nodes, version } => {
+                lanes.iter_mut().for_each(|lane| lane.links.set_roster(&nodes));
+                self.directory = discovery::directory(version, &nodes);
             }
             Notice::Scrub(number) => lanes.iter_mut().for_each(|lane| lane.start_scrub(number)),
             Notice::Confirmed { asked_us } => {
@@ -100,7 +111,16 @@ impl Worker {
     /// `None`: refuse the connection.
     pub fn open_client(&mut self) -> Option<Stream> {
         let has_room = self.clients.table.len() < self.max_clients;
-        has_room.then(|| Stream::Client(self.clients.open(self.spec.limits.max_value_bytes)))
+        let connection =
+            Connection::new(self.spec.limits.max_value_bytes, self.client_options.clone());
+        has_room.then(|| Stream::Client(self.clients.open(connection, self.now.mono_us)))
+    }
+
+    /// Notes where a client connects from, for `stats conns`.
+    pub fn locate_client(&mut self, stream: Stream, address: Option<SocketAddr>) {
+        if let Stream::Client(id) = stream {
+            self.clients.table[id as usize].address = address;
+        }
     }
 
     pub fn count_refused_client(&mut self) {
@@ -122,6 +142,7 @@ impl Worker {
         match stream {
             Stream::Client(id) => {
                 self.clients.counters.bytes_read += bytes.len() as u64;
+                self.clients.table[id as usize].heard_us = self.now.mono_us;
                 self.run_client(id, |connection, router| connection.receive(bytes, router));
             }
             Stream::Peer(id) => {
@@ -156,6 +177,7 @@ impl Worker {
             client: id,
             gather: &mut client.gather,
             map: &self.map,
+            directory: &self.directory,
             lanes: &mut self.lanes,
             cores: &mut self.cores,
             counters: &mut self.clients.counters,
@@ -202,15 +224,29 @@ impl Worker {
                 }
             }
             Note::Reply(origin, outcome) => self.clients.deliver(origin, outcome, &mut self.cores),
-            Note::CountersWanted(origin) => {
-                self.cores.send(origin.core, &Note::Counters(origin, Box::new(self.counters())));
+            Note::StatsWanted(origin, topic) => {
+                let part = Box::new(self.stats_part(topic));
+                self.cores.send(origin.core, &Note::Stats(origin, topic, part));
             }
-            Note::Counters(origin, part) => {
-                let (host, unix_secs) = (&self.host, self.now.unix_secs());
-                let stats = |counters| Stats { counters, process: host.process(), unix_secs };
-                self.clients.deliver_counters(origin, &part, stats);
+            Note::Stats(origin, topic, part) => {
+                let Worker { host, now, spec, client_options, .. } = self;
+                self.clients.deliver_stats(origin, *part, |Part { counters, rows }| {
+                    let stats =
+                        Stats { counters, process: host.process(), unix_secs: now.unix_secs() };
+                    topics::rows(topic, &stats, rows, spec, client_options)
+                });
             }
         }
+    }
+
+    fn stats_part(&mut self, topic: Topic) -> Part {
+        let counters = self.counters();
+        if topic == Topic::Reset {
+            self.counters_at_reset = counters;
+        }
+        let rows =
+            (topic == Topic::Conns).then(|| self.clients.describe(&self.cores, self.now.mono_us));
+        Part { counters: counters.since(&self.counters_at_reset), rows: rows.unwrap_or_default() }
     }
 
     /// Acts on the timers and on all of this turn's input, in batches.
@@ -251,6 +287,7 @@ impl Worker {
             self.heartbeat_at_us = next_multiple(heartbeat_us);
             self.lanes.iter_mut().for_each(Lane::heartbeat);
             self.cores.relax();
+            self.clients.relax();
         }
         (self.is_maintenance_urgent, self.is_report_due) = (true, true);
     }

@@ -1,4 +1,12 @@
 //! What travels on the wire: memcached's protocols and the peer protocol.
 
+pub mod binary;
+pub mod meta;
 pub mod peer;
 pub mod text;
+mod topic;
+
+pub use topic::{Row, Topic};
+
+/// Reading this key gives the list of nodes, as on ElastiCache.
+pub const DISCOVERY_KEY: &[u8] = b"AmazonElastiCache:cluster";

@@ -69,7 +69,8 @@ impl Coordinator {
             self.lapses_us.insert(process.node, now_us + 2 * LEASE_US);
         }
         let running = self.records.members.values().filter(|member| !member.exited);
-        let roster = Notice::Roster(running.map(|member| member.registration.clone()).collect());
+        let nodes = running.map(|member| member.registration.clone()).collect();
+        let roster = Notice::Roster { nodes, version: self.records.roster_version() };
         let views = self.records.views.values().cloned().map(Notice::View);
         let confirmed = Notice::Confirmed { asked_us: process.mono_us(now_us) };
         [roster].into_iter().chain(views).chain([confirmed]).collect()

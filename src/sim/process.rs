@@ -87,6 +87,7 @@ impl Process {
                 secret: b"simulated".to_vec(),
                 entropy: std::array::from_fn(|_| rng.u8(..)),
                 max_connections: 64,
+                client_options: Default::default(),
                 host: Rc::new(Heap),
             };
             Worker::new(setup, clock.read(now_us))

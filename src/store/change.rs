@@ -12,9 +12,21 @@ pub struct Item<'a> {
     pub flags: u32,
     /// Unix seconds; 0 never expires.
     pub deadline: u32,
+    /// The column's own token. It rises with every write, so a flush goes by it.
     pub cas: u64,
+    /// The token that clients see instead, if one of them chose it.
+    pub chosen_cas: Option<u64>,
+    pub standing: Standing,
     #[serde(borrow)]
     pub value: Value<'a>,
+}
+
+/// Where an item stands in being refreshed. A new value starts with neither mark.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Standing {
+    pub is_stale: bool,
+    /// A fetch has won the right to refresh it.
+    pub is_claimed: bool,
 }
 
 /// Where an item's value is.
@@ -36,10 +48,13 @@ pub enum Change<'a> {
         #[serde(with = "serde_bytes")]
         delta: &'a [u8],
     },
+    /// Changes what an item's entry holds in place.
     Touch {
         #[serde(with = "serde_bytes")]
         key: &'a [u8],
         deadline: u32,
+        cas: u64,
+        standing: Standing,
     },
     /// A delete, an expiry or an eviction.
     Remove {

@@ -3,7 +3,7 @@
 use super::bitmap::Bitmap;
 use super::change::{Change, Item, Summary, Value};
 use super::entries::EntryId;
-use super::entry::Marks;
+use super::entry::{MAX_CAS, Marks};
 use super::extent::{self, Extent, GRANULE_BYTES, MAX_INLINE_BYTES};
 use super::index::Index;
 use super::limits::{Limits, MAX_KEY_BYTES, MAX_VALUE_BYTES};
@@ -23,6 +23,8 @@ pub enum BadChange {
     Overlap(u64),
     #[error("the index would outgrow the column's quota")]
     OverQuota,
+    #[error("CAS token {0} is out of range")]
+    Cas(u64),
 }
 
 /// A column's index, the map of its used granules, and its [`Summary`]. The arena is kept apart,
@@ -94,10 +96,12 @@ impl Column {
                 let extent = self.check_put(item, delta, old)?;
                 self.put(hash, old, item, extent, Marks::default());
             }
-            Change::Touch { key, deadline } => {
+            Change::Touch { key, deadline, cas, standing } => {
+                check_cas(cas)?;
                 if let Some(id) = self.find(check_key(key)?) {
-                    self.index.get_mut(id).set_deadline(deadline);
+                    self.index.get_mut(id).touch(deadline, cas, standing);
                 }
+                self.summary.last_cas = self.summary.last_cas.max(cas);
             }
             Change::Remove { key } => {
                 if let Some(id) = self.find(check_key(key)?) {
@@ -165,7 +169,7 @@ impl Column {
         self.summary.flush_at = next_at;
     }
 
-    fn find(&self, key: &[u8]) -> Option<EntryId> {
+    pub(super) fn find(&self, key: &[u8]) -> Option<EntryId> {
         self.index.find(self.index.hash(key), key)
     }
 
@@ -176,12 +180,14 @@ impl Column {
         delta: &[u8],
         old: Option<EntryId>,
     ) -> Result<Option<Extent>, BadChange> {
+        check_cas(item.cas)?;
         let len = item.value.len();
         let is_inline = matches!(item.value, Value::Inline(_));
         if len > MAX_VALUE_BYTES || is_inline != (len <= MAX_INLINE_BYTES) {
             return Err(BadChange::ValueLength(len));
         }
-        let index_bytes = self.index.bytes_without(old) + Index::bytes_for(item.key.len(), len);
+        let index_bytes =
+            self.index.bytes_without(old) + Index::bytes_for(item.key.len(), len, item.chosen_cas);
         if index_bytes > self.limits.usable_bytes() {
             return Err(BadChange::OverQuota);
         }
@@ -206,6 +212,10 @@ fn check_key(key: &[u8]) -> Result<&[u8], BadChange> {
         1..=MAX_KEY_BYTES => Ok(key),
         len => Err(BadChange::KeyLength(len)),
     }
+}
+
+fn check_cas(cas: u64) -> Result<(), BadChange> {
+    if cas <= MAX_CAS { Ok(()) } else { Err(BadChange::Cas(cas)) }
 }
 
 fn check_delta(delta: &[u8], expected: usize) -> Result<(), BadChange> {

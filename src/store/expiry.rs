@@ -18,6 +18,11 @@ pub fn deadline(exptime: i64, now_secs: u32) -> u32 {
     }
 }
 
+/// The time left until a deadline, if there is one.
+pub fn ttl_secs(deadline: u32, now_secs: u32) -> Option<u32> {
+    (deadline != 0).then(|| deadline.saturating_sub(now_secs))
+}
+
 /// What decides whether an item is dead.
 #[derive(Clone, Copy)]
 pub struct Horizon {

@@ -38,8 +38,8 @@ impl Index {
     }
 
     /// What an item with a key and a value of these lengths adds to [`Index::bytes`].
-    pub fn bytes_for(key_len: usize, value_len: usize) -> u64 {
-        (entry::size(key_len, value_len) + BUCKET_BYTES) as u64
+    pub fn bytes_for(key_len: usize, value_len: usize, chosen_cas: Option<u64>) -> u64 {
+        (entry::size(key_len, value_len, chosen_cas) + BUCKET_BYTES) as u64
     }
 
     /// What [`Index::bytes`] would be without the entry `id`.
@@ -74,7 +74,7 @@ impl Index {
 
     /// Stores `item`, in place of `old` if its key is present.
     pub fn put(&mut self, hash: u32, old: Option<EntryId>, item: &Item<'_>, marks: Marks) {
-        let size = entry::size(item.key.len(), item.value.len());
+        let size = entry::size(item.key.len(), item.value.len(), item.chosen_cas);
         if let Some(old) = old {
             if self.get(old).0.len() == size {
                 return self.get_mut(old).fill(item, marks);

@@ -26,7 +26,7 @@ pub struct Keeper {
     pub(super) counts: Counts,
     /// Where a delta is built.
     pub(super) delta: Vec<u8>,
-    /// Where a value is built from an old one.
+    /// Where a value is built from an old one, or a listing.
     pub(super) draft: Vec<u8>,
 }
 

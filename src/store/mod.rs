@@ -9,6 +9,7 @@ mod change;
 mod command;
 mod limits;
 mod memory;
+mod outcome;
 
 // What owner and followers hold.
 mod bitmap;
@@ -19,10 +20,13 @@ mod extent;
 mod index;
 
 // What only the owner does.
+mod counter;
 mod execute;
 mod expiry;
+mod fetch;
 mod holes;
 mod keeper;
+mod listing;
 mod owner;
 mod policy;
 mod room;
@@ -32,9 +36,11 @@ mod tests;
 
 pub use change::{Change, Item, Journal, Summary, Value};
 pub use column::Column;
-pub use command::{Action, Command, Mode, Outcome};
+pub use command::{Action, Bid, Cas, Command, Count, Fetch, Invalidate, Mode, Position};
 pub use extent::checksum;
 pub use keeper::{Counts, Keeper};
 pub use limits::{Limits, MAX_KEY_BYTES, MAX_VALUE_BYTES};
+pub use listing::{Listed, footprint_bytes};
 pub use memory::Memory;
+pub use outcome::{About, Claim, Outcome};
 pub use owner::{Blocked, Store};

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use super::change::{Change, Item, Journal, Value};
+use super::change::{Change, Item, Journal, Standing, Value};
 use super::column::Column;
 use super::entries::EntryId;
-use super::entry::Marks;
+use super::entry::{MAX_CAS, Marks};
 use super::expiry::{Horizon, Sweep};
 use super::extent::{self, Extent, checksum};
 use super::keeper::Keeper;
@@ -34,11 +34,14 @@ pub enum Blocked {
 }
 
 /// An item that has no token and no place yet.
+#[derive(Clone, Copy, Default)]
 pub(super) struct Draft<'a> {
     pub key: &'a [u8],
     pub hash: u32,
     pub flags: u32,
     pub deadline: u32,
+    pub chosen_cas: Option<u64>,
+    pub standing: Standing,
     pub value: &'a [u8],
 }
 
@@ -56,29 +59,33 @@ impl<J: Journal> Store<'_, '_, J> {
         Horizon { now_secs: self.now.unix_secs(), flushed_cas: self.column.summary.flushed_cas }
     }
 
-    /// Writes `draft` to `extent`, or inline, in place of `old`. Returns its token.
+    /// Writes `draft` to `extent`, or inline, in place of `old`. Returns the token clients see.
     pub(super) fn put(
         &mut self,
         draft: &Draft<'_>,
         old: Option<EntryId>,
         extent: Option<Extent>,
     ) -> u64 {
-        let &Draft { key, hash, flags, deadline, .. } = draft;
-        let cas = self.column.summary.last_cas.saturating_add(1).max(self.now.unix_us);
+        let &Draft { key, hash, flags, deadline, chosen_cas, standing, .. } = draft;
+        let cas = self.next_cas();
         let value = extent.map_or(Value::Inline(draft.value), |extent| self.write(draft, extent));
-        let item = Item { key, flags, deadline, cas, value };
+        let item = Item { key, flags, deadline, cas, chosen_cas, standing, value };
         let marks = match old {
             Some(old) => self.column.index.get(old).marks().used(),
             None => self.keeper.policy.admit(&self.column.index, hash),
         };
-        let marks = Marks { verified: true, ..marks };
+        let marks = Marks { verified: true, fetched: false, ..marks };
         if let Some(freed) = self.column.put(hash, old, &item, extent, marks) {
             self.keeper.holes.note(self.column, freed);
         }
         self.keeper.sweep.note(deadline);
         let delta = if extent.is_some() { &self.keeper.delta[..] } else { &[] };
         record(self.journal, &Change::Put { item, delta });
-        cas
+        chosen_cas.unwrap_or(cas)
+    }
+
+    pub(super) fn next_cas(&self) -> u64 {
+        self.column.summary.last_cas.saturating_add(1).max(self.now.unix_us).min(MAX_CAS)
     }
 
     /// Fills the extent, and leaves the delta with the keeper if anyone follows.
@@ -99,9 +106,17 @@ impl<J: Journal> Store<'_, '_, J> {
     }
 
     pub(super) fn touch(&mut self, id: EntryId, deadline: u32) {
-        self.column.index.get_mut(id).set_deadline(deadline);
+        let entry = self.column.index.get(id);
+        self.amend(id, deadline, entry.cas(), entry.standing());
+    }
+
+    /// Changes an item without moving its entry or its value.
+    pub(super) fn amend(&mut self, id: EntryId, deadline: u32, cas: u64, standing: Standing) {
+        self.column.index.get_mut(id).touch(deadline, cas, standing);
+        self.column.summary.last_cas = self.column.summary.last_cas.max(cas);
         self.keeper.sweep.note(deadline);
-        record(self.journal, &Change::Touch { key: self.column.index.get(id).key(), deadline });
+        let key = self.column.index.get(id).key();
+        record(self.journal, &Change::Touch { key, deadline, cas, standing });
     }
 
     pub(super) fn remove(&mut self, id: EntryId) {

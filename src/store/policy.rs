@@ -40,7 +40,7 @@ impl Policy {
         if probation {
             self.probation.push_back(hash);
         }
-        Marks { uses: u8::from(is_ghost), probation, verified: false }
+        Marks { uses: u8::from(is_ghost), probation, ..Marks::default() }
     }
 
     /// The next item to evict, unless there are none. The caller may spare it.

@@ -57,7 +57,7 @@ impl<J: Journal> Store<'_, '_, J> {
         draft: &Draft<'_>,
         mut old: Option<EntryId>,
     ) -> Result<Room, Refusal> {
-        let entry_bytes = Index::bytes_for(draft.key.len(), draft.value.len());
+        let entry_bytes = Index::bytes_for(draft.key.len(), draft.value.len(), draft.chosen_cas);
         let need = extent::granules_for(draft.value.len());
         if self.ceiling(entry_bytes, 1).is_none_or(|ceiling| ceiling < need) {
             return Err(Refusal::Full);

@@ -7,9 +7,12 @@ mod harness;
 mod workload;
 
 mod codes;
+mod differential;
 mod etcd;
 mod failover;
+mod inspection;
 mod lifecycle;
 mod limits;
 mod protocol;
 mod recovery_bench;
+mod tokens;

@@ -45,10 +45,10 @@ on_every_server! {
 fn memccapable_passes(server: &Server) {
     let addr = server.addr(0);
     let (host, port) = (addr.ip().to_string(), addr.port().to_string());
-    let args = ["-a", "-t", "30", "-h", &host, "-p", &port];
+    let args = ["-t", "30", "-h", &host, "-p", &port];
     let mut memccapable = Process::spawn(Command::new("memccapable").args(args));
     assert_eq!(memccapable.wait_exit(), Some(0));
-    assert!(memccapable.stdout().contains("All tests passed"));
+    assert_eq!(memccapable.stdout().matches("[pass]").count(), 54);
 }
 
 fn any_node_serves_any_key(server: &Server) {

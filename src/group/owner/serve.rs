@@ -9,7 +9,7 @@ use crate::group::Context;
 use crate::group::results::Verdict;
 use crate::group::rule::Rule;
 use crate::protocol::peer::{Body, Entry, Malformed, Request, Run, frame};
-use crate::store::{Action, Blocked, Command, MAX_KEY_BYTES, Mode, Outcome, Store};
+use crate::store::{Action, Blocked, Column, Command, MAX_KEY_BYTES, Mode, Outcome, Store};
 
 /// What waits is bounded by the gateways' windows. This many gateways' worth is a fault.
 const MAX_GATEWAYS: usize = 4096;
@@ -51,12 +51,25 @@ impl Owner {
     }
 
     /// Whether a command from this very worker can skip the queues, the log's results and the wait.
-    pub fn can_run_directly(&self, command: &Command<'_>, cx: &Context<'_>) -> bool {
+    pub fn can_run_directly(
+        &self,
+        command: &Command<'_>,
+        column: &Column,
+        cx: &Context<'_>,
+    ) -> bool {
         let is_final = !cx.spec.is_protected()
-            || (!command.action.is_write() && !self.unstable.contains(command.key, &self.log));
-        // A write might have to wait for a run that a scrub has frozen.
-        let may_block = command.action.is_write() && !self.freezer.is_empty();
+            || !(self.must_hold(command) || column.would_win(command, cx.now));
+        // A change might have to wait for a run that a scrub has frozen.
+        let may_block = !self.freezer.is_empty()
+            && (command.action.is_write() || column.would_win(command, cx.now));
         is_final && !may_block && self.may_answer(cx) && self.waiting.is_empty()
+    }
+
+    /// Whether the answer may rest on an unstable update, even if the command wins nothing.
+    fn must_hold(&self, command: &Command<'_>) -> bool {
+        command.action.is_write()
+            || !command.action.has_key()
+            || self.unstable.contains(command.key, &self.log)
     }
 
     /// Runs a command that [`Owner::can_run_directly`].
@@ -144,23 +157,37 @@ impl Owner {
     fn read(
         &mut self,
         gateway: Node,
-        Request { column, sequence, .. }: Request<'_>,
+        Request { column, sequence, confirmed, .. }: Request<'_>,
         command: &Command<'_>,
         ground: &mut Ground<'_>,
         cx: &mut Context<'_>,
     ) -> Result<(), Delay> {
-        let must_wait = command.action.is_write() || self.unstable.contains(command.key, &self.log);
-        match store!(self, ground, cx, store => store.execute(command)) {
-            Ok(outcome) if must_wait => {
-                self.answers.stage(&outcome);
-                self.answers.hold(self.log.latest(), gateway, sequence);
-            }
-            Ok(outcome) => cx.send(gateway, Body::Reply { column, sequence, outcome }),
+        let mut must_hold = self.must_hold(command);
+        let mut outcome = match store!(self, ground, cx, store => store.execute(command)) {
+            Ok(outcome) => outcome,
             Err(blocked) => {
+                // A touch must not be passed by the reads behind it, and no install ends a freeze.
+                let stays = command.action.is_write() || blocked == Blocked::NoRoom;
                 self.demand(blocked, command, ground, cx);
-                // A touch must not be passed by the reads behind it.
-                return Err(if command.action.is_write() { Delay::InLine } else { Delay::Parked });
+                return Err(if stays { Delay::InLine } else { Delay::Parked });
             }
+        };
+        // A win is logged like a write's result, or a resent fetch would lose it to itself.
+        let results = &mut ground.replica.contents.results;
+        if let Some(win) = outcome.win() {
+            self.log.record(&Entry::Result { gateway, sequence, confirmed, outcome: win });
+            results.insert(gateway, sequence, confirmed, win);
+            must_hold = true;
+        } else if matches!(outcome, Outcome::Found { .. })
+            && let Verdict::Ended(win) = results.look_up(gateway, sequence)
+        {
+            outcome.restore_win(&win);
+        }
+        if must_hold {
+            self.answers.stage(&outcome);
+            self.answers.hold(self.log.latest(), gateway, sequence);
+        } else {
+            cx.send(gateway, Body::Reply { column, sequence, outcome });
         }
         Ok(())
     }
@@ -212,9 +239,9 @@ impl Owner {
             Blocked::NoRoom => {
                 let top = ground.replica.contents.column.summary().top as usize;
                 let len = match command.action {
-                    Action::Store { mode: Mode::Append | Mode::Prepend, .. } => {
-                        cx.spec.limits.max_value_bytes as usize
-                    }
+                    Action::Store { mode: Mode::Append | Mode::Prepend, .. }
+                    | Action::Store { mode: Mode::AppendOrAdd | Mode::PrependOrAdd, .. }
+                    | Action::Invalidate(_) => cx.spec.limits.max_value_bytes as usize,
                     Action::Store { value, .. } => value.len(),
                     _ => 0,
                 };
@@ -240,7 +267,7 @@ impl Owner {
         }
         for key in self.inspections.step(&ground.replica.contents.column, ground.arena, cx) {
             tracing::error!(key = %key.escape_ascii(), "dropping a value that fails its checksum");
-            let command = Command { key: &key, action: Action::Delete };
+            let command = Command { key: &key, action: Action::Delete { cas: None } };
             store!(self, ground, cx, store => store.execute(&command))
                 .expect("a delete never waits");
         }
@@ -254,7 +281,7 @@ fn decode_command<'a>(bytes: &'a [u8], cx: &Context<'_>) -> Result<Command<'a>, 
     let command: Command<'a> = frame::decode(bytes)?;
     let value_len = if let Action::Store { value, .. } = command.action { value.len() } else { 0 };
     let fits = command.key.len() <= MAX_KEY_BYTES
-        && command.key.is_empty() == matches!(command.action, Action::Flush { .. })
+        && command.key.is_empty() != command.action.has_key()
         && value_len <= cx.spec.limits.max_value_bytes as usize;
     if fits { Ok(command) } else { Err(Malformed("a command's key or value is out of bounds")) }
 }

@@ -1,13 +1,18 @@
-//! Byte buffers that are reused while small and given back when large.
+//! Byte buffers that are reused, and given back when they are large and the connection is quiet.
 
 use std::ops::Range;
 
 /// The capacity that an idle connection may keep in each buffer.
 pub const KEEP_BYTES: usize = 32 << 10;
 
+/// Whether a buffer of this capacity should go once it is no longer used.
+pub fn is_large(capacity: usize) -> bool {
+    capacity > KEEP_BYTES
+}
+
 /// Frees an empty buffer that has grown large.
 pub fn give_back(bytes: &mut Vec<u8>) {
-    if bytes.is_empty() && bytes.capacity() > KEEP_BYTES {
+    if bytes.is_empty() && is_large(bytes.capacity()) {
         *bytes = Vec::new();
     }
 }
@@ -69,13 +74,12 @@ impl Spool {
 
     /// Frees a large allocation that now holds little.
     pub fn give_back(&mut self) {
-        if self.bytes.capacity() > KEEP_BYTES && self.len() <= KEEP_BYTES / 2 {
+        if is_large(self.bytes.capacity()) && self.len() <= KEEP_BYTES / 2 {
             self.bytes = self.contents().to_vec();
             self.base = self.start;
         }
     }
 
-    #[cfg(test)]
     pub fn capacity(&self) -> usize {
         self.bytes.capacity()
     }

@@ -1,22 +1,34 @@
 //! One client's connection, without its socket: bytes go in, commands go to a [`Cache`], and
 //! replies come out in request order, all in bounded memory.
 //!
-//! The dialect ([`text`]) turns bytes into commands. The [`pipeline`] decides when each may start,
-//! and [`replies`] puts the answers in order; neither knows the protocol.
+//! The dialect ([`text`] or [`binary`]) turns bytes into commands. The [`pipeline`] decides when
+//! each may start, and [`replies`] puts the answers in order; neither knows the protocol.
 
+mod binary;
 mod buffer;
+pub mod options;
+mod pending;
 mod pipeline;
 mod replies;
+mod session;
 mod tally;
 #[cfg(test)]
 mod tests;
 mod text;
+mod wording;
 
-use self::buffer::Spool;
-use self::pipeline::Pipeline;
+use std::mem;
+use std::rc::Rc;
+
+use self::binary::Binary;
+use self::buffer::{KEEP_BYTES, Spool, is_large};
+use self::options::{ClientOptions, Protocol};
+use self::pipeline::Stalled;
+use self::session::Session;
 use self::text::Text;
-use super::stats::{Counters, Stats};
-use crate::protocol::text::Reply;
+use super::stats::Counters;
+use crate::protocol::binary::REQUEST_MAGIC;
+use crate::protocol::{Row, Topic};
 use crate::store::{Command, Outcome};
 
 /// A stalled connection wants no more input once it holds this much.
@@ -28,19 +40,27 @@ pub trait Cache {
     /// in any order. A ticket may be used again once it is answered.
     fn execute(&mut self, ticket: u32, command: &Command<'_>) -> Option<Outcome<'_>>;
     /// Asks for the node's figures; they always come later, through [`Connection::complete_stats`].
-    fn request_stats(&mut self, ticket: u32);
+    fn request_stats(&mut self, ticket: u32, topic: Topic);
     /// Where the connection counts its commands.
     fn counters(&mut self) -> &mut Counters;
 }
 
 /// The state of one client's connection.
 pub struct Connection {
-    dialect: Text,
-    pipeline: Pipeline<Reply>,
+    dialect: Dialect,
+    session: Session,
     /// Received bytes that could not be used yet.
     input: Spool,
     pause: Pause,
     input_ended: bool,
+    /// The most that `input` has held since the last [`Connection::relax`].
+    peak_input_bytes: usize,
+}
+
+enum Dialect {
+    Undecided,
+    Text(Text),
+    Binary(Binary),
 }
 
 /// Why the dialect stopped.
@@ -56,15 +76,26 @@ enum Pause {
     Closed,
 }
 
+impl From<Stalled> for Pause {
+    fn from(_: Stalled) -> Self {
+        Pause::Stalled
+    }
+}
+
 impl Connection {
     /// A connection that accepts values of up to `max_value_bytes`.
-    pub fn new(max_value_bytes: u32) -> Self {
+    pub fn new(max_value_bytes: u32, options: Rc<ClientOptions>) -> Self {
         Self {
-            dialect: Text::new(max_value_bytes),
-            pipeline: Pipeline::new(),
+            dialect: match options.protocol {
+                Protocol::Auto => Dialect::Undecided,
+                Protocol::Text => Dialect::Text(Text::Request),
+                Protocol::Binary => Dialect::Binary(Binary::Request),
+            },
+            session: Session::new(max_value_bytes, options),
             input: Spool::default(),
             pause: Pause::Bytes { len: 1 },
             input_ended: false,
+            peak_input_bytes: 0,
         }
     }
 
@@ -79,12 +110,11 @@ impl Connection {
             self.run_buffered(cache);
         }
         if self.input.is_empty() && self.pause != Pause::Closed {
-            self.pause = self.dialect.run(&mut bytes, &mut self.pipeline, cache);
+            self.pause = self.dialect.run(&mut bytes, &mut self.session, cache);
         }
         if self.pause != Pause::Closed {
             self.input.extend(bytes);
         }
-        self.give_back();
     }
 
     /// The client half-closed. Buffered requests still run, and owed replies still go out.
@@ -94,33 +124,31 @@ impl Connection {
 
     /// Takes the answer to a command. Call [`Self::resume`] after a batch of answers.
     pub fn complete(&mut self, ticket: u32, outcome: Outcome<'_>, counters: &mut Counters) {
-        self.pipeline.complete(ticket, &outcome, counters);
+        self.session.pipeline.complete(ticket, &outcome, counters);
     }
 
     /// Takes the answer to [`Cache::request_stats`].
-    pub fn complete_stats(&mut self, ticket: u32, stats: &Stats) {
-        self.pipeline.complete_stats(ticket, stats);
+    pub fn complete_stats(&mut self, ticket: u32, rows: &[Row]) {
+        self.session.pipeline.complete_stats(ticket, rows);
     }
 
     /// Goes on after completions, the end of input, or taken output.
     pub fn resume(&mut self, cache: &mut impl Cache) {
-        self.pipeline.retry_oversize(cache);
+        self.session.pipeline.retry_oversize(cache);
         if self.pause == Pause::Stalled {
             self.run_buffered(cache);
         }
-        self.give_back();
     }
 
     /// Whether there is something to send.
     pub fn has_output(&self) -> bool {
-        self.pipeline.has_output()
+        self.session.pipeline.has_output()
     }
 
     /// Swaps the output with `into`, which is empty. Call it only when the previous send has
     /// finished: output that is not taken is what slows a client that does not read.
     pub fn take_output(&mut self, into: &mut Vec<u8>) {
-        self.pipeline.swap_output(into);
-        self.give_back();
+        self.session.pipeline.swap_output(into);
     }
 
     /// While this is false the driver pauses receiving. Bytes already on their way are still taken.
@@ -139,12 +167,52 @@ impl Connection {
             Pause::Stalled => false,
             Pause::Bytes { .. } | Pause::Line { .. } => self.input_ended,
         };
-        reads_no_more && self.pipeline.is_drained()
+        reads_no_more && self.session.pipeline.is_drained()
     }
 
     /// Tickets whose answer the cache still owes, those of `noreply` commands too.
     pub fn in_flight(&self) -> usize {
-        self.pipeline.in_flight()
+        self.session.pipeline.in_flight()
+    }
+
+    /// What it is waiting for, in the words of memcached's `stats conns`.
+    pub fn state(&self) -> &'static str {
+        match self.pause {
+            Pause::Closed => "conn_closing",
+            _ if self.has_output() => "conn_mwrite",
+            _ if self.in_flight() > 0 => "conn_parse_cmd",
+            _ if !self.input.is_empty() => "conn_nread",
+            _ => "conn_waiting",
+        }
+    }
+
+    /// The size of those buffers that are larger than an idle connection may keep.
+    pub fn swollen_bytes(&self) -> usize {
+        self.capacities().filter(|&capacity| is_large(capacity)).sum()
+    }
+
+    /// Frees large buffers if they have had little use since the last call.
+    pub fn relax(&mut self) {
+        let peak_bytes =
+            mem::take(&mut self.peak_input_bytes).max(self.session.pipeline.take_peak_bytes());
+        if peak_bytes < KEEP_BYTES / 4 {
+            self.give_back();
+        }
+    }
+
+    /// Frees large buffers, unless there is work waiting that will fill them again.
+    pub fn give_back(&mut self) {
+        let expects_block = matches!(self.pause, Pause::Bytes { len } if len > KEEP_BYTES);
+        if self.pause != Pause::Stalled {
+            self.session.pipeline.give_back();
+            if !expects_block {
+                self.input.give_back();
+            }
+        }
+    }
+
+    fn capacities(&self) -> impl Iterator<Item = usize> {
+        self.session.pipeline.capacities().into_iter().chain([self.input.capacity()])
     }
 
     /// How many of `bytes` the dialect needs before it can go on, if they are enough.
@@ -158,19 +226,33 @@ impl Connection {
     }
 
     fn run_buffered(&mut self, cache: &mut impl Cache) {
+        self.peak_input_bytes = self.peak_input_bytes.max(self.input.len());
         let mut rest = self.input.contents();
-        self.pause = self.dialect.run(&mut rest, &mut self.pipeline, cache);
+        self.pause = self.dialect.run(&mut rest, &mut self.session, cache);
         let left = if self.pause == Pause::Closed { 0 } else { rest.len() };
         self.input.discard(self.input.len() - left);
     }
+}
 
-    /// Frees large buffers, unless there is work waiting that will fill them again.
-    fn give_back(&mut self) {
-        let expects_block = matches!(self.pause, Pause::Bytes { len } if len > 1);
-        if self.pause != Pause::Stalled {
-            self.pipeline.give_back();
-            if !expects_block {
-                self.input.give_back();
+impl Dialect {
+    /// Starts as many commands as it can, and moves `input` past them.
+    fn run(&mut self, input: &mut &[u8], session: &mut Session, cache: &mut impl Cache) -> Pause {
+        loop {
+            let step = match self {
+                Dialect::Text(text) => text.step(input, session, cache),
+                Dialect::Binary(binary) => binary.step(input, session, cache),
+                Dialect::Undecided => {
+                    *self = match input.first() {
+                        Some(&REQUEST_MAGIC) => Dialect::Binary(Binary::Request),
+                        Some(_) => Dialect::Text(Text::Request),
+                        None => return Pause::Bytes { len: 1 },
+                    };
+                    continue;
+                }
+            };
+            match step {
+                Ok(len) => *input = &input[len..],
+                Err(pause) => return pause,
             }
         }
     }

@@ -3,10 +3,13 @@
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Cache;
+use super::pending::{Kind, Load, Pending};
 use super::replies::Replies;
 use super::tally::{Ending, Tally};
-use crate::node::stats::{Counters, Stats};
-use crate::store::{Action, Command, Outcome};
+use super::wording::Wording;
+use crate::node::stats::Counters;
+use crate::protocol::{Row, Topic};
+use crate::store::{Action, Command, Fetch, MAX_KEY_BYTES, Outcome, Position};
 
 /// Replies owed or waiting for their turn.
 pub const MAX_QUEUED: usize = 128;
@@ -19,106 +22,54 @@ pub const MAX_OUTPUT_BYTES: usize = 256 << 10;
 /// The least that a read reserves for its value.
 pub const MIN_ALLOWANCE_BYTES: u32 = 16 << 10;
 
-/// What a protocol remembers of a request in order to word its reply.
-pub trait Wording: Copy {
-    /// `key` is given for reads only.
-    fn write(self, key: &[u8], outcome: &Outcome<'_>, out: &mut Vec<u8>);
-    fn write_stats(self, stats: &Stats, out: &mut Vec<u8>);
-}
-
 /// The request must wait, and nothing of it has happened. Offer it again later.
 pub struct Stalled;
 
 /// The commands that one connection has in flight, and their replies.
-pub struct Pipeline<W> {
-    replies: Replies<Pending<W>>,
+pub struct Pipeline {
+    replies: Replies<Pending>,
     load: Load,
     /// The `max_len` of reads behind the head of the queue. It follows recent value sizes.
     allowance_bytes: u32,
+    /// During a listing, where its next batch starts, if there is one.
+    listing: Option<Option<Position>>,
+    hides_cas: bool,
 }
 
-#[derive(Clone, Copy)]
-struct Pending<W> {
-    wording: W,
-    tally: Tally,
-    kind: Kind,
-    /// The value outgrew its allowance. The read runs again once it heads the queue.
-    is_oversize: bool,
-}
-
-#[derive(Clone, Copy)]
-enum Kind {
-    Read {
-        key_hash: u64,
-        touch: Option<i64>,
-        reserved_bytes: u32,
-        is_capped: bool,
-    },
-    Write {
-        value_bytes: usize,
-    },
-    /// Runs alone.
-    Barrier,
-}
-
-/// Sums over the pending commands.
-#[derive(Default)]
-struct Load {
-    commands: usize,
-    oversize: usize,
-    reads: usize,
-    touching_reads: usize,
-    barriers: usize,
-    reserved_bytes: usize,
-    written_bytes: usize,
-}
-
-impl Load {
-    /// Adds or removes one command, by `step`.
-    fn change(&mut self, kind: Kind, step: impl Fn(&mut usize, usize)) {
-        step(&mut self.commands, 1);
-        match kind {
-            Kind::Read { touch, reserved_bytes, .. } => {
-                step(&mut self.reads, 1);
-                step(&mut self.touching_reads, touch.is_some().into());
-                step(&mut self.reserved_bytes, reserved_bytes as usize);
-            }
-            Kind::Write { value_bytes } => step(&mut self.written_bytes, value_bytes),
-            Kind::Barrier => step(&mut self.barriers, 1),
-        }
-    }
-}
-
-impl<W: Wording> Pipeline<W> {
-    pub fn new() -> Self {
+impl Pipeline {
+    pub fn new(hides_cas: bool) -> Self {
         Self {
             replies: Replies::new(),
             load: Load::default(),
             allowance_bytes: MIN_ALLOWANCE_BYTES,
+            listing: None,
+            hides_cas,
         }
     }
 
-    /// Starts a read, which sets the item's deadline if `touch` is given.
+    /// Starts a read, with a bound on its value unless it heads the queue.
     pub fn read(
         &mut self,
-        key: &[u8],
-        touch: Option<i64>,
-        wording: W,
+        mut command: Command<'_>,
+        wording: Wording,
+        note: &[u8],
         cache: &mut impl Cache,
     ) -> Result<(), Stalled> {
         let reserved_bytes = self.allowance_bytes;
         let is_capped = self.replies.queued() > 0;
         let reserved = self.load.reserved_bytes + self.replies.parked_bytes();
         self.admit(!is_capped || reserved + reserved_bytes as usize <= MAX_RESERVED_BYTES)?;
-        self.admit(!self.must_wait_for_read(key, touch.is_some()))?;
-        let max_len = if is_capped { reserved_bytes } else { u32::MAX };
-        let command = Command { key, action: Action::Get { touch, max_len } };
+        let changes = asks_for_change(&command.action);
+        self.admit(!self.must_wait_for_read(command.key, changes))?;
+        if is_capped {
+            command.action.limit_value(reserved_bytes);
+        }
         let tally = Tally::of(&command.action);
         let is_oversize = match cache.execute(self.replies.next_ticket(), &command) {
             Some(outcome) => {
                 self.adapt_allowance(&outcome);
                 if !(is_capped && matches!(outcome, Outcome::Oversize { .. })) {
-                    self.replies.push(|out| wording.write(key, &outcome, out));
+                    self.push(wording, note, &outcome);
                     tally.count(Ending::of(&outcome), cache.counters());
                     return Ok(());
                 }
@@ -126,8 +77,9 @@ impl<W: Wording> Pipeline<W> {
             }
             None => false,
         };
-        let kind = Kind::Read { key_hash: xxh3_64(key), touch, reserved_bytes, is_capped };
-        self.owe(Pending { wording, tally, kind, is_oversize }, key);
+        let (key_hash, touch) = (xxh3_64(command.key), command.action.touch());
+        let kind = Kind::Read { key_hash, touch, changes, reserved_bytes, is_capped };
+        self.owe(Pending { wording, tally, kind, is_oversize }, note);
         Ok(())
     }
 
@@ -135,7 +87,8 @@ impl<W: Wording> Pipeline<W> {
     pub fn write(
         &mut self,
         command: &Command<'_>,
-        wording: W,
+        wording: Wording,
+        note: &[u8],
         tally: Tally,
         cache: &mut impl Cache,
     ) -> Result<(), Stalled> {
@@ -153,27 +106,50 @@ impl<W: Wording> Pipeline<W> {
         self.admit(!self.must_wait_for_read(command.key, true))?;
         match cache.execute(self.replies.next_ticket(), command) {
             Some(outcome) => {
-                self.replies.push(|out| wording.write(b"", &outcome, out));
+                self.push(wording, note, &outcome);
                 tally.count(Ending::of(&outcome), cache.counters());
             }
-            None => self.owe(Pending { wording, tally, kind, is_oversize: false }, b""),
+            None => self.owe(Pending { wording, tally, kind, is_oversize: false }, note),
         }
         Ok(())
     }
 
     /// Asks for the node's figures.
-    pub fn stats(&mut self, wording: W, cache: &mut impl Cache) -> Result<(), Stalled> {
+    pub fn stats(
+        &mut self,
+        topic: Topic,
+        wording: Wording,
+        cache: &mut impl Cache,
+    ) -> Result<(), Stalled> {
         self.admit(self.replies.queued() == 0)?;
-        cache.request_stats(self.replies.next_ticket());
-        let kind = Kind::Barrier;
-        self.owe(Pending { wording, tally: Tally::Nothing, kind, is_oversize: false }, b"");
+        cache.request_stats(self.replies.next_ticket(), topic);
+        self.owe_alone(wording);
         Ok(())
     }
 
+    /// Lists every item, a batch at a time and no faster than the output is taken. Unlike other
+    /// requests it stalls until it is over, and goes on when it is offered again.
+    pub fn list(&mut self, wording: Wording, cache: &mut impl Cache) -> Result<(), Stalled> {
+        loop {
+            self.admit(self.replies.queued() == 0)?;
+            let Some(position) = *self.listing.get_or_insert(Some(Position::default())) else {
+                self.listing = None;
+                return Ok(());
+            };
+            let ticket = self.replies.next_ticket();
+            self.owe_alone(wording);
+            if let Some(outcome) =
+                cache.execute(ticket, &Command { key: b"", action: Action::List(position) })
+            {
+                self.answer(ticket, &outcome);
+            }
+        }
+    }
+
     /// Adds a reply that needs no command.
-    pub fn say(&mut self, parts: &[&[u8]]) -> Result<(), Stalled> {
+    pub fn reply(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Result<(), Stalled> {
         self.admit(true)?;
-        self.replies.push(|out| parts.iter().for_each(|part| out.extend_from_slice(part)));
+        self.replies.push(write);
         Ok(())
     }
 
@@ -184,12 +160,12 @@ impl<W: Wording> Pipeline<W> {
         }
     }
 
-    pub fn complete_stats(&mut self, ticket: u32, stats: &Stats) {
+    pub fn complete_stats(&mut self, ticket: u32, rows: &[Row]) {
         if let Some((&mut pending @ Pending { kind: Kind::Barrier, .. }, _)) =
             self.replies.owed(ticket)
         {
             self.load.change(pending.kind, |sum, part| *sum -= part);
-            self.replies.settle(ticket, |_, out| pending.wording.write_stats(stats, out));
+            self.replies.settle(ticket, |_, out| pending.wording.write_stats(rows, out));
         }
     }
 
@@ -197,7 +173,7 @@ impl<W: Wording> Pipeline<W> {
     pub fn retry_oversize(&mut self, cache: &mut impl Cache) {
         while self.load.oversize > 0 && self.replies.output_bytes() < MAX_OUTPUT_BYTES {
             let ticket = self.replies.head_ticket();
-            let Some((pending, key)) = self.replies.owed(ticket) else { return };
+            let Some((pending, note)) = self.replies.owed(ticket) else { return };
             let (true, Kind::Read { touch, is_capped, .. }) =
                 (pending.is_oversize, &mut pending.kind)
             else {
@@ -205,7 +181,8 @@ impl<W: Wording> Pipeline<W> {
             };
             (pending.is_oversize, *is_capped) = (false, false);
             self.load.oversize -= 1;
-            let command = Command { key, action: Action::Get { touch: *touch, max_len: u32::MAX } };
+            let mut buffer = [0; MAX_KEY_BYTES];
+            let command = pending.wording.read(note, *touch, &mut buffer);
             let answered = cache.execute(ticket, &command);
             if let Some((tally, ending)) = answered.and_then(|it| self.answer(ticket, &it)) {
                 tally.count(ending, cache.counters());
@@ -236,9 +213,13 @@ impl<W: Wording> Pipeline<W> {
         self.replies.give_back();
     }
 
-    #[cfg(test)]
-    pub fn capacity_bytes(&self) -> usize {
-        self.replies.capacity_bytes()
+    /// The largest output since the last call.
+    pub fn take_peak_bytes(&mut self) -> usize {
+        self.replies.take_peak_bytes()
+    }
+
+    pub fn capacities(&self) -> [usize; 3] {
+        self.replies.capacities()
     }
 
     /// Checks a request's own `condition` and the bounds that hold for all requests.
@@ -250,23 +231,35 @@ impl<W: Wording> Pipeline<W> {
     }
 
     /// An unanswered read may yet run again, after a failover or for its size. So it must not be
-    /// overtaken by a write to its key, nor by anything on its key if it touches.
+    /// overtaken by a write to its key, nor by anything on its key if it asks for a change.
     fn must_wait_for_read(&self, key: &[u8], is_write: bool) -> bool {
-        let rivals = if is_write { self.load.reads } else { self.load.touching_reads };
+        let rivals = if is_write { self.load.reads } else { self.load.changing_reads };
         if rivals == 0 {
             return false;
         }
         let hash = xxh3_64(key);
         self.replies.all_owed().any(|pending| {
-            matches!(pending.kind, Kind::Read { key_hash, touch, .. }
-                if key_hash == hash && (is_write || touch.is_some()))
+            matches!(pending.kind, Kind::Read { key_hash, changes, .. }
+                if key_hash == hash && (is_write || changes))
         })
     }
 
-    fn owe(&mut self, pending: Pending<W>, key: &[u8]) {
+    fn push(&mut self, wording: Wording, note: &[u8], outcome: &Outcome<'_>) {
+        let outcome = if self.hides_cas { &outcome.without_cas() } else { outcome };
+        self.replies.push(|out| wording.write(note, outcome, out));
+    }
+
+    fn owe_alone(&mut self, wording: Wording) {
+        self.owe(
+            Pending { wording, tally: Tally::Nothing, kind: Kind::Barrier, is_oversize: false },
+            b"",
+        );
+    }
+
+    fn owe(&mut self, pending: Pending, note: &[u8]) {
         self.load.change(pending.kind, |sum, part| *sum += part);
         self.load.oversize += usize::from(pending.is_oversize);
-        self.replies.owe(pending, key);
+        self.replies.owe(pending, note);
     }
 
     /// Words the reply to a pending command, and returns what to count for it.
@@ -276,26 +269,35 @@ impl<W: Wording> Pipeline<W> {
             place.is_oversize = is_capped && matches!(outcome, Outcome::Oversize { .. });
         }
         let pending = *place;
-        if let Kind::Read { .. } = pending.kind {
-            self.adapt_allowance(outcome);
+        match (pending.kind, &mut self.listing) {
+            (Kind::Read { .. }, _) => self.adapt_allowance(outcome),
+            (Kind::Barrier, Some(next)) => *next = next.and_then(|at| at.after(outcome)),
+            _ => {}
         }
         if pending.is_oversize {
             self.load.oversize += 1;
             return None;
         }
         self.load.change(pending.kind, |sum, part| *sum -= part);
-        self.replies.settle(ticket, |key, out| pending.wording.write(key, outcome, out));
+        let outcome = if self.hides_cas { &outcome.without_cas() } else { outcome };
+        self.replies.settle(ticket, |note, out| pending.wording.write(note, outcome, out));
         Some((pending.tally, Ending::of(outcome)))
     }
 
     /// Rises at once to a little over the size seen, and sinks slowly.
     fn adapt_allowance(&mut self, outcome: &Outcome<'_>) {
         let seen = match *outcome {
-            Outcome::Hit { value, .. } => value.len() as u32,
+            Outcome::Hit { value, .. } | Outcome::Found { value, .. } => value.len() as u32,
             Outcome::Oversize { len } => len,
             _ => 0,
         };
         let sunk = self.allowance_bytes - self.allowance_bytes / 64;
         self.allowance_bytes = seen.saturating_add(seen / 8).max(sunk).max(MIN_ALLOWANCE_BYTES);
     }
+}
+
+/// Any `mg` may win a stale item, but which of a connection's reads does so hardly matters.
+fn asks_for_change(read: &Action<'_>) -> bool {
+    read.touch().is_some()
+        || matches!(read, Action::Fetch(Fetch { bid: Some(bid), .. }) if bid.vivify.or(bid.recache).is_some())
 }

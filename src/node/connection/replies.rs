@@ -11,17 +11,18 @@ pub struct Replies<T> {
     /// Empty, or headed by an owed reply. Tickets number its places.
     queue: VecDeque<Place<T>>,
     head_ticket: u32,
-    /// The keys that owed replies may repeat.
-    keys: Spool,
+    /// What owed replies may repeat of their requests.
+    notes: Spool,
     /// Replies that are ready before their turn.
     parked: Spool,
     parked_bytes: usize,
     /// The spools' combined length at which to look for bytes that are no longer needed.
     sweep_at: usize,
+    peak_bytes: usize,
 }
 
 enum Place<T> {
-    Owed { about: T, key: Range<usize> },
+    Owed { about: T, note: Range<usize> },
     Parked(Range<usize>),
 }
 
@@ -31,10 +32,11 @@ impl<T> Replies<T> {
             output: Vec::new(),
             queue: VecDeque::new(),
             head_ticket: 0,
-            keys: Spool::default(),
+            notes: Spool::default(),
             parked: Spool::default(),
             parked_bytes: 0,
             sweep_at: 0,
+            peak_bytes: 0,
         }
     }
 
@@ -73,9 +75,9 @@ impl<T> Replies<T> {
     }
 
     /// Keeps a place for a reply that comes later.
-    pub fn owe(&mut self, about: T, key: &[u8]) {
-        let key = self.keys.extend(key);
-        self.queue.push_back(Place::Owed { about, key });
+    pub fn owe(&mut self, about: T, note: &[u8]) {
+        let note = self.notes.extend(note);
+        self.queue.push_back(Place::Owed { about, note });
     }
 
     pub fn all_owed(&self) -> impl Iterator<Item = &T> {
@@ -85,24 +87,24 @@ impl<T> Replies<T> {
         })
     }
 
-    /// The description and key of a ticket, if its reply is still owed.
+    /// The description and note of a ticket, if its reply is still owed.
     pub fn owed(&mut self, ticket: u32) -> Option<(&mut T, &[u8])> {
         match self.queue.get_mut(ticket.wrapping_sub(self.head_ticket) as usize)? {
-            Place::Owed { about, key } => Some((about, self.keys.get(key.clone()))),
+            Place::Owed { about, note } => Some((about, self.notes.get(note.clone()))),
             Place::Parked(_) => None,
         }
     }
 
-    /// Has `write` turn an owed reply's key into the reply.
+    /// Has `write` turn an owed reply's note into the reply.
     pub fn settle(&mut self, ticket: u32, write: impl FnOnce(&[u8], &mut Vec<u8>)) {
         let index = ticket.wrapping_sub(self.head_ticket) as usize;
-        let Some(Place::Owed { key, .. }) = self.queue.get(index) else { return };
-        let key = self.keys.get(key.clone());
+        let Some(Place::Owed { note, .. }) = self.queue.get(index) else { return };
+        let note = self.notes.get(note.clone());
         if index == 0 {
-            write(key, &mut self.output);
+            write(note, &mut self.output);
             self.advance();
         } else {
-            let reply = self.parked.append(|out| write(key, out));
+            let reply = self.parked.append(|out| write(note, out));
             self.parked_bytes += reply.len();
             self.queue[index] = Place::Parked(reply);
         }
@@ -110,6 +112,7 @@ impl<T> Replies<T> {
 
     pub fn swap_output(&mut self, empty: &mut Vec<u8>) {
         debug_assert!(empty.is_empty());
+        self.peak_bytes = self.peak_bytes.max(self.output.len());
         std::mem::swap(&mut self.output, empty);
     }
 
@@ -117,15 +120,18 @@ impl<T> Replies<T> {
     pub fn give_back(&mut self) {
         if self.queue.is_empty() {
             give_back(&mut self.output);
-            self.keys.give_back();
+            self.notes.give_back();
             self.parked.give_back();
         }
     }
 
-    #[cfg(test)]
-    pub fn capacity_bytes(&self) -> usize {
-        let queue = self.queue.capacity() * size_of::<Place<T>>();
-        self.output.capacity() + self.keys.capacity() + self.parked.capacity() + queue
+    /// The largest output since the last call. Parked replies pass through it too.
+    pub fn take_peak_bytes(&mut self) -> usize {
+        std::mem::take(&mut self.peak_bytes)
+    }
+
+    pub fn capacities(&self) -> [usize; 3] {
+        [self.output.capacity(), self.notes.capacity(), self.parked.capacity()]
     }
 
     /// Drops the head, whose reply is out, and sends the parked replies that waited for it.
@@ -137,15 +143,15 @@ impl<T> Replies<T> {
             self.output.extend_from_slice(self.parked.get(reply.clone()));
             self.parked_bytes -= reply.len();
         }
-        if self.queue.is_empty() || self.keys.len() + self.parked.len() >= self.sweep_at {
+        if self.queue.is_empty() || self.notes.len() + self.parked.len() >= self.sweep_at {
             self.sweep();
         }
     }
 
     /// Discards spooled bytes older than any that the queue refers to.
     fn sweep(&mut self) {
-        let first_key = self.queue.iter().find_map(|place| match place {
-            Place::Owed { key, .. } => Some(key.start),
+        let first_note = self.queue.iter().find_map(|place| match place {
+            Place::Owed { note, .. } => Some(note.start),
             Place::Parked(_) => None,
         });
         let parked = self.queue.iter().filter_map(|place| match place {
@@ -153,7 +159,7 @@ impl<T> Replies<T> {
             Place::Owed { .. } => None,
         });
         self.parked.keep_from(parked.min());
-        self.keys.keep_from(first_key);
-        self.sweep_at = self.keys.len() + self.parked.len() + KEEP_BYTES / 4;
+        self.notes.keep_from(first_note);
+        self.sweep_at = self.notes.len() + self.parked.len() + KEEP_BYTES / 4;
     }
 }

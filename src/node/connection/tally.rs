@@ -1,7 +1,7 @@
 //! Which of memcached's counters a command and its answer move.
 
 use crate::node::stats::Counters;
-use crate::store::{Action, Outcome};
+use crate::store::{Action, Cas, Count, Fetch, Outcome};
 
 /// A command, as far as the counters tell commands apart.
 #[derive(Clone, Copy)]
@@ -14,7 +14,7 @@ pub enum Tally {
     Increment,
     Decrement,
     Flush,
-    /// The client did not ask for this command.
+    /// memcached has no counter for it, or the client did not ask for it.
     Nothing,
 }
 
@@ -32,6 +32,7 @@ impl Ending {
     pub fn of(outcome: &Outcome<'_>) -> Self {
         match outcome {
             Outcome::Hit { .. }
+            | Outcome::Found { .. }
             | Outcome::Stored { .. }
             | Outcome::Done
             | Outcome::Counter { .. } => Self::Hit,
@@ -47,12 +48,14 @@ impl Tally {
     pub fn of(action: &Action<'_>) -> Self {
         match action {
             Action::Get { touch: None, .. } => Self::Get,
-            Action::Get { .. } | Action::Touch { .. } => Self::Touch,
-            Action::Store { cas: None, .. } => Self::Store,
+            Action::Fetch(Fetch { touch: None, bid: Some(_), .. }) => Self::Get,
+            Action::Fetch(Fetch { touch: None, .. }) | Action::List(_) => Self::Nothing,
+            Action::Get { .. } | Action::Fetch(_) | Action::Touch { .. } => Self::Touch,
+            Action::Store { cas: Cas { expected: None, .. }, .. } => Self::Store,
             Action::Store { .. } => Self::Cas,
-            Action::Delete => Self::Delete,
-            Action::Increment { .. } => Self::Increment,
-            Action::Decrement { .. } => Self::Decrement,
+            Action::Delete { .. } | Action::Invalidate(_) => Self::Delete,
+            Action::Count(Count { is_down: false, .. }) => Self::Increment,
+            Action::Count(_) => Self::Decrement,
             Action::Flush { .. } => Self::Flush,
         }
     }

@@ -6,9 +6,9 @@ mod request;
 mod words;
 
 pub use refusal::Refusal;
-pub use reply::{END, OK, Reply, write_stat};
-pub use request::{Parsed, Request, parse};
-pub use words::Words;
+pub use reply::{END, OK, Reply, write_number};
+pub use request::{MAX_DECLARED_BYTES, Parsed, Request, parse};
+pub use words::{Words, number};
 
 /// The longest key.
 pub const MAX_KEY_BYTES: usize = 250;

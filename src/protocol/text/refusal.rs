@@ -13,6 +13,22 @@ pub enum Refusal {
     BadChunk,
     TooLarge,
     LineTooLong,
+    FlushForbidden,
+    BadClass,
+    Unauthenticated,
+    BadLogin,
+    WrongLogin,
+    // The rest are about the flags of meta commands.
+    InvalidFlag,
+    DuplicateFlag,
+    BadToken,
+    BadModeLength,
+    BadBase64,
+    /// All that `md` and `ma` say of the five above.
+    BadFlags,
+    BadStoreMode,
+    BadCountMode,
+    LongOpaque,
 }
 
 impl Refusal {
@@ -29,6 +45,20 @@ impl Refusal {
             Self::BadChunk => b"CLIENT_ERROR bad data chunk\r\n",
             Self::TooLarge => b"SERVER_ERROR object too large for cache\r\n",
             Self::LineTooLong => b"CLIENT_ERROR line too long\r\n",
+            Self::FlushForbidden => b"CLIENT_ERROR flush_all not allowed\r\n",
+            Self::BadClass => b"BADCLASS invalid class id\r\n",
+            Self::Unauthenticated => b"CLIENT_ERROR unauthenticated\r\n",
+            Self::BadLogin => b"CLIENT_ERROR bad authentication token format\r\n",
+            Self::WrongLogin => b"CLIENT_ERROR authentication failure\r\n",
+            Self::InvalidFlag => b"CLIENT_ERROR invalid flag\r\n",
+            Self::DuplicateFlag => b"CLIENT_ERROR duplicate flag\r\n",
+            Self::BadToken => b"CLIENT_ERROR bad token in command line format\r\n",
+            Self::BadModeLength => b"CLIENT_ERROR incorrect length for M token\r\n",
+            Self::BadBase64 => b"CLIENT_ERROR error decoding key\r\n",
+            Self::BadFlags => b"CLIENT_ERROR invalid or duplicate flag\r\n",
+            Self::BadStoreMode => b"CLIENT_ERROR invalid mode for ms M token\r\n",
+            Self::BadCountMode => b"CLIENT_ERROR invalid mode for ma M token\r\n",
+            Self::LongOpaque => b"CLIENT_ERROR opaque token too long\r\n",
         }
     }
 }

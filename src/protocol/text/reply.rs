@@ -1,9 +1,9 @@
 //! The reply writer.
 
-use std::fmt::Display;
 use std::io::Write;
 
-use crate::store::{Action, Outcome};
+use crate::protocol::Row;
+use crate::store::{Action, Listed, Outcome, footprint_bytes};
 
 /// Ends a retrieval or a list of statistics.
 pub const END: &[u8] = b"END\r\n";
@@ -25,18 +25,25 @@ pub enum Reply {
     Counter,
     Touch,
     Flush,
+    /// The list of nodes.
+    Config,
+    /// One batch of a dump. `END` follows the last column.
+    Dump,
+    Stats,
+    Reset,
 }
 
 impl Reply {
     /// The reply to a request that consists of this one action.
     pub fn to(action: &Action<'_>) -> Self {
         match action {
-            Action::Get { .. } => Self::Value { with_cas: false, is_last: true },
+            Action::Get { .. } | Action::Fetch(_) => Self::Value { with_cas: false, is_last: true },
             Action::Store { .. } => Self::Store,
-            Action::Delete => Self::Delete,
-            Action::Increment { .. } | Action::Decrement { .. } => Self::Counter,
+            Action::Delete { .. } | Action::Invalidate(_) => Self::Delete,
+            Action::Count(_) => Self::Counter,
             Action::Touch { .. } => Self::Touch,
             Action::Flush { .. } => Self::Flush,
+            Action::List(_) => Self::Dump,
         }
     }
 
@@ -57,8 +64,27 @@ impl Reply {
                 write_number(value, out);
                 out.extend_from_slice(b"\r\n");
             }
+            (Self::Config, Outcome::Hit { value, .. }) => {
+                out.extend_from_slice(b"CONFIG cluster 0 ");
+                write_number(value.len() as u64, out);
+                [b"\r\n", value, b"\r\n", END].iter().for_each(|part| out.extend_from_slice(part));
+            }
+            (Self::Dump, Outcome::Listing { items, .. }) => {
+                Listed::all(items).for_each(|item| write_listed(&item, out))
+            }
+            (Self::Dump, Outcome::Miss) => out.extend_from_slice(END),
+            // A lost column has no items.
+            (Self::Dump, _) => {}
             _ => out.extend_from_slice(self.status(outcome)),
         }
+    }
+
+    /// Appends the reply to `stats`.
+    pub fn write_stats(self, rows: &[Row], out: &mut Vec<u8>) {
+        for (name, value) in rows {
+            write!(out, "STAT {name} {value}\r\n").expect("writing to a Vec cannot fail");
+        }
+        out.extend_from_slice(if self == Self::Reset { b"RESET\r\n" } else { END });
     }
 
     fn status(self, outcome: &Outcome<'_>) -> &'static [u8] {
@@ -84,9 +110,27 @@ impl Reply {
     }
 }
 
-/// Appends one line of a `stats` reply.
-pub fn write_stat(name: &str, value: impl Display, out: &mut Vec<u8>) {
-    write!(out, "STAT {name} {value}\r\n").expect("writing to a Vec cannot fail");
+/// The key is percent-encoded, and the line ends in a bare newline.
+fn write_listed(item: &Listed<'_>, out: &mut Vec<u8>) {
+    const HEX: &[u8; 16] = b"0123456789ABCDEF";
+    out.extend_from_slice(b"key=");
+    for &byte in item.key {
+        if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
+            out.push(byte);
+        } else {
+            out.extend([b'%', HEX[usize::from(byte >> 4)], HEX[usize::from(byte & 15)]]);
+        }
+    }
+    writeln!(
+        out,
+        " exp={} la={} cas={} fetch={} cls=1 size={}",
+        if item.deadline == 0 { -1 } else { i64::from(item.deadline) },
+        item.written_secs,
+        item.cas,
+        if item.was_fetched { "yes" } else { "no" },
+        footprint_bytes(item.key.len(), item.len),
+    )
+    .expect("writing to a Vec cannot fail");
 }
 
 fn write_value(key: &[u8], flags: u32, cas: Option<u64>, value: &[u8], out: &mut Vec<u8>) {
@@ -107,6 +151,6 @@ fn write_value(key: &[u8], flags: u32, cas: Option<u64>, value: &[u8], out: &mut
     out.extend_from_slice(b"\r\n");
 }
 
-fn write_number(number: u64, out: &mut Vec<u8>) {
+pub fn write_number(number: u64, out: &mut Vec<u8>) {
     out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }

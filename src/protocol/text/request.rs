@@ -3,11 +3,13 @@
 use std::ops::RangeInclusive;
 
 use super::words::{Words, number};
-use super::{MAX_KEY_BYTES, MAX_LINE_BYTES, MAX_RETRIEVAL_LINE_BYTES, Refusal};
-use crate::store::{Action, Command, Mode};
+use super::{MAX_KEY_BYTES, MAX_LINE_BYTES, Refusal};
+use crate::protocol::Topic;
+use crate::protocol::meta::Verb;
+use crate::store::{Action, Cas, Command, Count, Mode};
 
 /// A longer declared length is malformed rather than too large, so its block is not skipped.
-const MAX_DECLARED_BYTES: u32 = i32::MAX as u32 - 2;
+pub const MAX_DECLARED_BYTES: u32 = i32::MAX as u32 - 2;
 
 /// What the front of the input holds.
 #[derive(Debug, PartialEq, Eq)]
@@ -41,7 +43,15 @@ pub enum Request<'a> {
         is_set: bool,
         block_len: usize,
     },
-    Stats,
+    /// A meta command's line, from the key on. Its length leaves out the data block of an `ms`.
+    Meta(Verb, &'a [u8]),
+    /// `mn`
+    Noop,
+    Stats(Topic),
+    /// `lru_crawler metadump`
+    Dump,
+    /// `config get cluster`
+    Config,
     Version,
     Verbosity,
     /// `quit`, or an HTTP request: a web page must not be able to smuggle commands in its body.
@@ -50,8 +60,8 @@ pub enum Request<'a> {
 }
 
 /// Parses the first request of `input`. How the input was cut into pieces never changes the result.
-pub fn parse(input: &[u8], max_value_bytes: u32) -> Parsed<'_> {
-    let (line, len) = match first_line(input) {
+pub fn parse(input: &[u8], max_value_bytes: u32, max_retrieval_bytes: usize) -> Parsed<'_> {
+    let (line, len) = match first_line(input, max_retrieval_bytes) {
         Ok(found) => found,
         Err(limit) if input.len() < limit => return Parsed::PartialLine { limit },
         Err(_) => return Parsed::LineTooLong,
@@ -66,6 +76,7 @@ pub fn parse(input: &[u8], max_value_bytes: u32) -> Parsed<'_> {
             Err(refusal) => Parsed::Request { request: Request::Refused(refusal), noreply, len },
         }
     };
+    let meta = |verb| (Ok(Request::Meta(verb, words.rest())), false);
     let (request, noreply) = match name {
         b"get" => (retrieve(line, words, false, false), false),
         b"gets" => (retrieve(line, words, false, true), false),
@@ -78,12 +89,20 @@ pub fn parse(input: &[u8], max_value_bytes: u32) -> Parsed<'_> {
         b"prepend" => return store(words, Mode::Prepend, false),
         b"cas" => return store(words, Mode::Set, true),
         b"delete" => with_args(words, 1..=3, delete),
-        b"incr" => with_args(words, 2..=3, |args| count(args, |by| Action::Increment { by })),
-        b"decr" => with_args(words, 2..=3, |args| count(args, |by| Action::Decrement { by })),
+        b"incr" => with_args(words, 2..=3, |args| count(args, false)),
+        b"decr" => with_args(words, 2..=3, |args| count(args, true)),
         b"touch" => with_args(words, 2..=3, touch),
         b"flush_all" => with_args(words, 0..=2, flush_all),
         b"verbosity" => with_args(words, 1..=2, verbosity),
-        b"stats" => with_args(words, 0..=0, |_| Ok(Request::Stats)),
+        b"mg" => meta(Verb::Get),
+        b"ms" => meta(Verb::Set),
+        b"md" => meta(Verb::Delete),
+        b"ma" => meta(Verb::Arithmetic),
+        b"me" => meta(Verb::Debug),
+        b"mn" => (Ok(Request::Noop), false),
+        b"stats" => (stats(words), false),
+        b"lru_crawler" => with_args(words, 2..=2, lru_crawler),
+        b"config" => with_args(words, 2..=2, config),
         b"version" => (Ok(Request::Version), false),
         b"quit" => (Ok(Request::Quit), false),
         _ if words.last().unwrap_or(name).starts_with(b"HTTP/") => (Ok(Request::Quit), false),
@@ -95,12 +114,12 @@ pub fn parse(input: &[u8], max_value_bytes: u32) -> Parsed<'_> {
 }
 
 /// The first line's text and its length on the wire, or the limit within which it has not ended.
-fn first_line(input: &[u8]) -> Result<(&[u8], usize), usize> {
+fn first_line(input: &[u8], max_retrieval_bytes: usize) -> Result<(&[u8], usize), usize> {
     let newline_within = |limit: usize| memchr::memchr(b'\n', &input[..limit.min(input.len())]);
     let newline = match newline_within(MAX_LINE_BYTES) {
         Some(newline) => newline,
         None if input.get(..MAX_LINE_BYTES).is_some_and(is_retrieval) => {
-            newline_within(MAX_RETRIEVAL_LINE_BYTES).ok_or(MAX_RETRIEVAL_LINE_BYTES)?
+            newline_within(max_retrieval_bytes).ok_or(max_retrieval_bytes)?
         }
         None => return Err(MAX_LINE_BYTES),
     };
@@ -180,15 +199,16 @@ fn retrieve<'a>(line: &[u8], mut words: Words<'a>, touches: bool, with_cas: bool
 fn delete<'a>(args: &Args<'a>) -> Verdict<'a> {
     match args.all() {
         [_] | [_, b"0" | b"noreply"] | [_, b"0", b"noreply"] => {
-            Ok(Request::Write(Command { key: args.key()?, action: Action::Delete }))
+            Ok(Request::Write(Command { key: args.key()?, action: Action::Delete { cas: None } }))
         }
         _ => Err(Refusal::BadDelete),
     }
 }
 
-fn count<'a>(args: &Args<'a>, action: impl FnOnce(u64) -> Action<'a>) -> Verdict<'a> {
+fn count<'a>(args: &Args<'a>, is_down: bool) -> Verdict<'a> {
     let key = args.key()?;
-    Ok(Request::Write(Command { key, action: action(args.number(1, Refusal::BadDelta)?) }))
+    let count = Count { is_down, by: args.number(1, Refusal::BadDelta)?, ..Count::default() };
+    Ok(Request::Write(Command { key, action: Action::Count(count) }))
 }
 
 fn touch<'a>(args: &Args<'a>) -> Verdict<'a> {
@@ -207,6 +227,23 @@ fn flush_all<'a>(args: &Args<'a>) -> Verdict<'a> {
 
 fn verbosity<'a>(args: &Args<'a>) -> Verdict<'a> {
     args.number::<u32>(0, Refusal::BadFormat).map(|_| Request::Verbosity)
+}
+
+fn stats<'a>(mut words: Words<'_>) -> Verdict<'a> {
+    Topic::named(words.next().unwrap_or_default()).map(Request::Stats).ok_or(Refusal::Unknown)
+}
+
+/// All items count as one slab class, number 1.
+fn lru_crawler<'a>(args: &Args<'a>) -> Verdict<'a> {
+    match args.all() {
+        [b"metadump", b"all" | b"hash" | b"1"] => Ok(Request::Dump),
+        [b"metadump", _] => Err(Refusal::BadClass),
+        _ => Err(Refusal::Unknown),
+    }
+}
+
+fn config<'a>(args: &Args<'a>) -> Verdict<'a> {
+    matches!(args.all(), [b"get", b"cluster"]).then_some(Request::Config).ok_or(Refusal::Unknown)
 }
 
 /// The line of a storage command.
@@ -248,7 +285,8 @@ impl<'a> Header<'a> {
         };
         let request = match block.strip_suffix(b"\r\n") {
             Some(value) => {
-                let action = Action::Store { mode, cas, flags, exptime, value };
+                let action =
+                    Action::Store { mode, cas: Cas::expecting(cas), flags, exptime, value };
                 Request::Write(Command { key, action })
             }
             None => Request::Refused(Refusal::BadChunk),

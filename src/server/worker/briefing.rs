@@ -10,6 +10,7 @@ use crate::server::coordinator::Reading;
 #[derive(Default, PartialEq, Eq)]
 pub struct Briefing {
     roster: Vec<Registration>,
+    roster_version: u64,
     views: BTreeMap<GroupId, View>,
     asked_us: Option<u64>,
 }
@@ -19,6 +20,7 @@ impl Briefing {
         let running = reading.records.members.values().filter(|member| !member.exited);
         Briefing {
             roster: running.map(|member| member.registration.clone()).collect(),
+            roster_version: reading.records.roster_version(),
             views: reading.records.views.clone(),
             asked_us: reading.asked_us,
         }
@@ -26,7 +28,9 @@ impl Briefing {
 
     /// What to tell a worker that last had `earlier`, in order.
     pub fn news(&self, earlier: &Briefing) -> impl Iterator<Item = Notice> {
-        let roster = (self.roster != earlier.roster).then(|| Notice::Roster(self.roster.clone()));
+        let roster = ((&self.roster, self.roster_version)
+            != (&earlier.roster, earlier.roster_version))
+            .then(|| Notice::Roster { nodes: self.roster.clone(), version: self.roster_version });
         let views = self.views.values().filter(|view| earlier.views.get(&view.group) != Some(view));
         let confirmed = self.asked_us.filter(|_| self.asked_us != earlier.asked_us);
         (roster.into_iter())

@@ -19,7 +19,7 @@ use super::Config;
 use super::coordinator::Reading;
 use super::scrubs::Scrubs;
 use crate::cluster::{Node, Report, Spec};
-use crate::node::{Setup, Worker};
+use crate::node::{ClientOptions, Setup, Worker};
 use crate::sys::{self, Doorbell, Traffic, pipe};
 use briefing::Briefing;
 use driver::{Neighbour, Wiring};
@@ -116,8 +116,18 @@ impl Workers {
             }
             let Config { name, workers: cores, secret, max_connections, .. } = config;
             let host = Rc::new(machine);
-            let setup =
-                Setup { node, name, spec, core, cores, secret, entropy, max_connections, host };
+            let setup = Setup {
+                node,
+                name,
+                spec,
+                core,
+                cores,
+                secret,
+                entropy,
+                max_connections,
+                client_options: ClientOptions::default(),
+                host,
+            };
             let Err(error) = driver::run(Worker::new(setup, sys::clock::now()), wiring);
             failure.send_replace(Some(format!("worker {core}: {error}")));
         };

@@ -51,6 +51,7 @@ impl Streams {
         }
         while let Some(socket) = self.dealer.take() {
             if let Some(stream) = worker.open_client() {
+                worker.locate_client(stream, socket.peer_addr().ok());
                 *self.socket(stream) = Some(self.reactor.adopt(socket, Traffic::Client, stream));
             } else {
                 self.dealer.release();

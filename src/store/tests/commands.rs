@@ -36,22 +36,22 @@ fn counters_are_parsed_as_by_memcached() {
     let mut rig = rig();
     for (text, expected) in [("+5", 6), (" 5", 6), ("007", 8), ("12 abc", 13)] {
         rig.set(b"k", text.as_bytes());
-        let outcome = rig.run(b"k", Action::Increment { by: 1 });
+        let outcome = rig.run(b"k", count(false, 1));
         assert!(matches!(outcome, Outcome::Counter { value, .. } if value == expected), "{text}");
     }
     for text in ["", " ", "+", "-1", "12abc", "1.5", "18446744073709551616"] {
         rig.set(b"k", text.as_bytes());
-        assert_eq!(rig.run(b"k", Action::Increment { by: 1 }), Outcome::NotNumeric, "{text}");
+        assert_eq!(rig.run(b"k", count(false, 1)), Outcome::NotNumeric, "{text}");
     }
     rig.set(b"k", b"100");
-    rig.run(b"k", Action::Decrement { by: 1 });
+    rig.run(b"k", count(true, 1));
     assert_eq!(rig.get(b"k").unwrap(), b"99 ");
 }
 
 #[test]
 fn only_a_plain_set_that_is_too_large_removes_the_old_value() {
     let mut rig = rig();
-    let cas = Some(rig.set(b"k", b"old"));
+    let cas = Cas::expecting(Some(rig.set(b"k", b"old")));
     let value = &[0; 1001];
     let swap = Action::Store { mode: Mode::Set, cas, flags: 0, exptime: 0, value };
     assert_eq!(rig.run(b"k", swap), Outcome::OutOfMemory);

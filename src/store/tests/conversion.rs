@@ -18,7 +18,7 @@ fn only_commands_that_read_the_value_wait_for_it() {
     let mut rig = Rig::new(limits(1 << 20));
     rig.set(b"k", &[1; 100]);
     rig.unconvert(0..16);
-    for action in [GET, store(Mode::Append, 0, b"x"), Action::Increment { by: 1 }] {
+    for action in [GET, store(Mode::Append, 0, b"x"), count(false, 1)] {
         assert_eq!(rig.try_run(b"k", action), Err(Blocked::Unreadable(0..100)));
     }
     assert_eq!(rig.mirror.changes, 1);
@@ -31,7 +31,7 @@ fn only_commands_that_read_the_value_wait_for_it() {
 #[test]
 fn frozen_free_space_is_waited_for_and_not_evicted_for() {
     let (mut rig, _) = full();
-    (200..300).for_each(|number| assert_eq!(rig.run(&key(number), Action::Delete), Outcome::Done));
+    (200..300).for_each(|number| assert_eq!(rig.run(&key(number), DELETE), Outcome::Done));
     rig.take_over();
     rig.mirror.frozen = 190_000..310_000;
     let mut stored = 0;
@@ -51,7 +51,7 @@ fn frozen_free_space_is_waited_for_and_not_evicted_for() {
 #[test]
 fn a_frozen_run_elsewhere_does_not_hold_up_a_growing_index() {
     let (mut rig, _) = full();
-    (200..400).for_each(|number| assert_eq!(rig.run(&key(number), Action::Delete), Outcome::Done));
+    (200..400).for_each(|number| assert_eq!(rig.run(&key(number), DELETE), Outcome::Done));
     rig.mirror.frozen = 0..65_536;
     (5000..5500).for_each(|number| _ = rig.set(&key(number), b"small"));
     rig.check_mirror();

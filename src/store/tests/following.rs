@@ -3,9 +3,14 @@
 use std::collections::BTreeSet;
 
 use super::*;
+use crate::store::change::Standing;
 
 fn put<'a>(key: &'a [u8], value: Value<'a>, delta: &'a [u8]) -> Change<'a> {
-    Change::Put { item: Item { key, flags: 0, deadline: 0, cas: 1, value }, delta }
+    let (chosen_cas, standing) = Default::default();
+    Change::Put {
+        item: Item { key, flags: 0, deadline: 0, cas: 1, chosen_cas, standing, value },
+        delta,
+    }
 }
 
 fn coded(address: u64, len: u32) -> Value<'static> {
@@ -42,7 +47,7 @@ fn an_index_copied_under_writes_ends_identical() {
     let mut rng = seeded(1);
     let mut rig = Rig::new(limits(1 << 18));
     let mut write = |rig: &mut Rig| match (key(rng.usize(..2000)), rng.u8(..8)) {
-        (key, 0) => _ = rig.run(&key, Action::Delete),
+        (key, 0) => _ = rig.run(&key, DELETE),
         (key, 1) => _ = rig.run(&key, Action::Touch { exptime: 100 }),
         (key, _) => _ = rig.set(&key, &[rng.u8(..); 500][..rng.usize(..500)]),
     };
@@ -116,7 +121,12 @@ fn random_changes_leave_a_column_that_can_be_owned() {
             let delta = &zeros[..rng.usize(..4) * 16];
             let change = match rng.u8(..8) {
                 0 => Change::Remove { key },
-                1 => Change::Touch { key, deadline: rng.u32(..) },
+                1 => Change::Touch {
+                    key,
+                    deadline: rng.u32(..),
+                    cas: rng.u64(..1 << 57),
+                    standing: Standing::default(),
+                },
                 2 => Change::Trim { top: (rig.top() - delta.len().min(rig.top())) as u64, delta },
                 3 => put(key, Value::Inline(&zeros[..rng.usize(..40)]), delta),
                 _ => put(key, coded(address, rng.u32(..) >> rng.u8(..32)), delta),

@@ -2,6 +2,7 @@
 
 mod commands;
 mod conversion;
+mod fetching;
 mod following;
 mod model;
 mod space;
@@ -16,6 +17,8 @@ use crate::time::Time;
 
 const START_SECS: u32 = 1_800_000_000;
 const GET: Action<'static> = Action::Get { touch: None, max_len: u32::MAX };
+
+const DELETE: Action<'static> = Action::Delete { cas: None };
 
 fn limits(quota_bytes: u64) -> Limits {
     Limits {
@@ -37,7 +40,11 @@ fn key(number: usize) -> Vec<u8> {
 }
 
 fn store(mode: Mode, exptime: i64, value: &[u8]) -> Action<'_> {
-    Action::Store { mode, cas: None, flags: 0, exptime, value }
+    Action::Store { mode, cas: Cas::default(), flags: 0, exptime, value }
+}
+
+fn count(is_down: bool, by: u64) -> Action<'static> {
+    Action::Count(Count { is_down, by, ..Count::default() })
 }
 
 fn overlaps(a: &Range<usize>, b: &Range<usize>) -> bool {
@@ -142,7 +149,7 @@ impl Rig {
 
     fn set(&mut self, key: &[u8], value: &[u8]) -> u64 {
         match self.run(key, store(Mode::Set, 0, value)) {
-            Outcome::Stored { cas } => cas,
+            Outcome::Stored { cas, .. } => cas,
             other => panic!("a set of {} bytes gave {other:?}", value.len()),
         }
     }

@@ -39,8 +39,8 @@ impl Model {
                 Outcome::Done
             }
             (Action::Store { mode: Mode::Append | Mode::Prepend, .. }, None) => Outcome::NotStored,
-            (Action::Store { cas: Some(_), .. }, None) => Outcome::Miss,
-            (Action::Store { cas: Some(cas), .. }, Some(old)) if cas != old.cas => Outcome::Exists,
+            (Action::Store { cas: Cas { expected: Some(_), .. }, .. }, None) => Outcome::Miss,
+            (Action::Store { cas, .. }, Some(old)) if !cas.allows(old.cas) => Outcome::Exists,
             (Action::Store { mode: Mode::Add, .. }, Some(_))
             | (Action::Store { mode: Mode::Replace, .. }, None) => Outcome::NotStored,
             (Action::Store { mode, cas, flags, exptime, value }, _) => {
@@ -55,10 +55,11 @@ impl Model {
                         Known { value: value.to_vec(), flags, deadline: deadline(exptime), cas: 0 }
                     }
                 };
-                if mode == Mode::Set && cas.is_none() {
+                if mode == Mode::Set && cas.expected.is_none() {
                     self.items.remove(key);
                 }
-                self.save(key, new, outcome).map_or(outcome, |cas| Outcome::Stored { cas })
+                let len = new.value.len() as u32;
+                self.save(key, new, outcome).map_or(outcome, |cas| Outcome::Stored { cas, len })
             }
             (_, None) => Outcome::Miss,
             (Action::Get { touch, .. }, Some(old)) => {
@@ -71,16 +72,17 @@ impl Model {
                     .insert(key.to_vec(), Known { deadline: deadline(exptime), ..old.clone() });
                 Outcome::Done
             }
-            (Action::Delete, Some(_)) => {
+            (Action::Delete { .. }, Some(_)) => {
                 self.items.remove(key);
                 Outcome::Done
             }
-            (Action::Increment { by }, Some(old)) => {
-                self.count(key, old, outcome, |value| value.wrapping_add(by))
+            (Action::Count(Count { is_down: false, by, .. }), Some(old)) => {
+                self.count(key, old, outcome, now_secs, |value| value.wrapping_add(by))
             }
-            (Action::Decrement { by }, Some(old)) => {
-                self.count(key, old, outcome, |value| value.saturating_sub(by))
+            (Action::Count(Count { by, .. }), Some(old)) => {
+                self.count(key, old, outcome, now_secs, |value| value.saturating_sub(by))
             }
+            _ => unreachable!("{action:?} is never drawn"),
         };
         assert_eq!(outcome, expected);
     }
@@ -90,6 +92,7 @@ impl Model {
         key: &[u8],
         old: &Known,
         outcome: Outcome<'a>,
+        now_secs: u32,
         step: impl Fn(u64) -> u64,
     ) -> Outcome<'a> {
         let text = String::from_utf8_lossy(&old.value);
@@ -97,11 +100,12 @@ impl Model {
         let Some(value) = number.map(step) else { return Outcome::NotNumeric };
         let padded = format!("{value:<0$}", old.value.len()).into_bytes();
         let saved = self.save(key, Known { value: padded, ..old.clone() }, outcome);
-        saved.map_or(outcome, |cas| Outcome::Counter { value, cas })
+        let ttl_secs = old.deadline.checked_sub(now_secs);
+        saved.map_or(outcome, |cas| Outcome::Counter { value, cas, ttl_secs })
     }
 
     fn save(&mut self, key: &[u8], item: Known, outcome: Outcome<'_>) -> Option<u64> {
-        let (Outcome::Stored { cas } | Outcome::Counter { cas, .. }) = outcome else {
+        let (Outcome::Stored { cas, .. } | Outcome::Counter { cas, .. }) = outcome else {
             assert_eq!(outcome, Outcome::OutOfMemory);
             return None;
         };
@@ -128,13 +132,13 @@ fn random_action<'a>(rng: &mut fastrand::Rng, value: &'a [u8], token: u64) -> Ac
     match rng.u32(..1000) {
         0 => Action::Flush { exptime: rng.i64(0..5) },
         1..250 => Action::Get { touch: (rng.u8(..8) == 0).then_some(exptime), max_len: u32::MAX },
-        250..300 => Action::Delete,
+        250..300 => DELETE,
         300..340 => Action::Touch { exptime },
-        340..380 => Action::Increment { by: rng.u64(..) },
-        380..420 => Action::Decrement { by: rng.u64(..1 << 32) },
+        340..380 => count(false, rng.u64(..)),
+        380..420 => count(true, rng.u64(..1 << 32)),
         _ => Action::Store {
             mode: modes[rng.usize(..modes.len())],
-            cas: (rng.u8(..8) == 0).then(|| token + rng.u64(..2)),
+            cas: Cas::expecting((rng.u8(..8) == 0).then(|| token + rng.u64(..2))),
             flags: rng.u32(..),
             exptime,
             value,

@@ -34,7 +34,7 @@ fn check_waste(rig: &Rig, name: &str, waste: f64) {
 #[test]
 fn an_item_takes_at_most_forty_bytes_beyond_its_key() {
     for key_len in 1..=MAX_KEY_BYTES {
-        assert!(index::Index::bytes_for(key_len, 1000) <= key_len as u64 + 40);
+        assert!(index::Index::bytes_for(key_len, 1000, None) <= key_len as u64 + 40);
     }
 }
 
@@ -48,7 +48,7 @@ fn the_index_allocates_little_more_than_it_is_charged() {
     };
     (0..100_000).for_each(|number| _ = rig.set(&key(number), &[1; 40]));
     check(&rig);
-    (1000..100_000).for_each(|number| _ = rig.run(&key(number), Action::Delete));
+    (1000..100_000).for_each(|number| _ = rig.run(&key(number), DELETE));
     check(&rig);
     assert!((0..1000).all(|number| rig.get(&key(number)).is_some()));
 }
@@ -152,7 +152,15 @@ fn the_far_end_of_a_huge_column_is_addressable() {
     let quota = 32 << 30;
     let mut column = Column::new(limits(quota));
     let value = Value::Coded { address: quota - 2048, len: 1000, crc: 1 };
-    let item = Item { key: b"k", flags: 1, deadline: 2, cas: 3, value };
+    let item = Item {
+        key: b"k",
+        flags: 1,
+        deadline: 2,
+        cas: 3,
+        chosen_cas: None,
+        standing: Default::default(),
+        value,
+    };
     column.apply(&Change::Put { item, delta: &[] }).unwrap();
     assert_eq!(column.peek(b"k"), Some(item));
     let found = Keeper::new(limits(quota)).holes.take(&column, 100, 32, |_| true);

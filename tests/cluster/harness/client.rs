@@ -188,6 +188,16 @@ impl Client {
         self.try_read_line().unwrap_or_else(|error| panic!("no reply from {}: {error}", self.addr))
     }
 
+    /// Everything before `ending`, which ends in a newline.
+    pub fn read_until(&mut self, ending: &str) -> String {
+        let mut bytes = Vec::new();
+        while !bytes.ends_with(ending.as_bytes()) {
+            let read = self.stream.read_until(b'\n', &mut bytes);
+            assert!(read.is_ok_and(|len| len > 0), "{} never sent {ending:?}", self.addr);
+        }
+        String::from_utf8_lossy(&bytes[..bytes.len() - ending.len()]).into_owned()
+    }
+
     fn try_read_line(&mut self) -> io::Result<String> {
         let mut line = String::new();
         self.stream.read_line(&mut line)?;

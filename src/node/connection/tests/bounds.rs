@@ -43,7 +43,7 @@ fn written_bytes_in_flight_are_bounded() {
 #[test]
 fn one_write_may_pass_the_bound() {
     let mut rig = Rig::new(100, 0);
-    rig.connection = super::Connection::new(4 << 20);
+    rig.connection = super::Connection::new(4 << 20, Default::default());
     rig.send(set("k", 3 << 20).repeat(2));
     assert_eq!(rig.connection.in_flight(), 1);
     assert_eq!(rig.drain(), b"STORED\r\nSTORED\r\n");
@@ -131,7 +131,7 @@ fn whole_requests_and_skipped_blocks_are_not_buffered() {
 }
 
 #[test]
-fn an_idle_connection_gives_large_buffers_back() {
+fn a_quiet_connection_gives_large_buffers_back() {
     let mut rig = Rig::new(100, 0);
     let requests = set("k", 500_000) + &"get k\r\n".repeat(20);
     requests.as_bytes().chunks(10_000).for_each(|piece| rig.send(piece));
@@ -140,6 +140,11 @@ fn an_idle_connection_gives_large_buffers_back() {
     }
     rig.drain();
     rig.connection.take_output(&mut Vec::with_capacity(1 << 20));
+    rig.connection.relax();
+    assert!(rig.connection.swollen_bytes() > 1 << 20, "it was busy until now");
+    rig.send("get none\r\n");
+    rig.drain();
+    rig.connection.relax();
     assert!(rig.held_bytes() < 32 << 10, "{} bytes", rig.held_bytes());
 }
 

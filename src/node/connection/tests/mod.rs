@@ -1,6 +1,9 @@
 //! Drives connections against a mock cache.
 
+mod access;
+mod binary;
 mod bounds;
+mod meta;
 mod mock;
 mod order;
 mod random;
@@ -9,7 +12,7 @@ mod transcripts;
 use fastrand::Rng;
 
 use self::mock::Mock;
-use super::Connection;
+use super::{ClientOptions, Connection};
 
 const MAX_VALUE_BYTES: usize = 1 << 20;
 
@@ -24,7 +27,11 @@ struct Rig {
 impl Rig {
     /// Its cache answers `defer_percent` of the commands later.
     fn new(defer_percent: u8, seed: u64) -> Self {
-        let connection = Connection::new(MAX_VALUE_BYTES as u32);
+        Self::with(ClientOptions::default(), defer_percent, seed)
+    }
+
+    fn with(options: ClientOptions, defer_percent: u8, seed: u64) -> Self {
+        let connection = Connection::new(MAX_VALUE_BYTES as u32, options.into());
         Self { connection, cache: Mock::new(defer_percent, seed), peak_bytes: 0 }
     }
 
@@ -86,7 +93,7 @@ impl Rig {
     }
 
     fn held_bytes(&self) -> usize {
-        self.connection.input.capacity() + self.connection.pipeline.capacity_bytes()
+        self.connection.capacities().sum()
     }
 
     fn measure(&mut self) {
@@ -101,6 +108,37 @@ fn set(key: &str, len: usize) -> String {
 /// The reply to a read of what [`set`] wrote, without `END`.
 fn value(key: &str, len: usize) -> String {
     format!("VALUE {key} 0 {len}\r\n{}\r\n", "v".repeat(len))
+}
+
+/// Checks requests and their exact replies, however the bytes are cut and the answers delayed.
+#[track_caller]
+fn check(transcript: &[(&str, &str)]) {
+    check_with(&ClientOptions::default(), transcript);
+}
+
+#[track_caller]
+fn check_with<T: AsRef<[u8]>>(options: &ClientOptions, transcript: &[(T, T)]) {
+    let new_rig = |defer_percent, seed| Rig::with(options.clone(), defer_percent, seed);
+    let (mut rig, mut requests, mut replies) = (new_rig(0, 0), Vec::new(), Vec::new());
+    for (request, reply) in transcript {
+        rig.send(request);
+        let request = request.as_ref();
+        let start = &request[..request.len().min(60)];
+        assert_same(&rig.drain(), reply, &format!("request {}", start.escape_ascii()));
+        requests.extend_from_slice(request);
+        replies.extend_from_slice(reply.as_ref());
+    }
+    for cut in (0..requests.len()).step_by(1 + requests.len().pow(2) / 10_000_000) {
+        let mut rig = new_rig(0, 0);
+        rig.send(&requests[..cut]);
+        rig.send(&requests[cut..]);
+        assert_same(&rig.drain(), &replies, &format!("cut at {cut}"));
+    }
+    for seed in 0..30 {
+        let mut rig = new_rig([0, 50, 100][seed as usize % 3], seed);
+        let output = rig.converse(&requests, &mut Rng::with_seed(seed));
+        assert_same(&output, &replies, &format!("seed {seed}"));
+    }
 }
 
 /// Compares, and on failure shows just the first difference.

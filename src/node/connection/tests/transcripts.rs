@@ -1,8 +1,6 @@
 //! Requests and their exact replies, however the bytes are cut and the answers delayed.
 
-use fastrand::Rng;
-
-use super::{MAX_VALUE_BYTES, Rig, assert_same, set, value};
+use super::{MAX_VALUE_BYTES, Rig, assert_same, check, set, value};
 use crate::node::stats::{Counters, VERSION};
 use crate::store::Outcome;
 
@@ -12,27 +10,6 @@ const BAD_EXPTIME: &str = "CLIENT_ERROR invalid exptime argument\r\n";
 const BAD_DELTA: &str = "CLIENT_ERROR invalid numeric delta argument\r\n";
 const BAD_DELETE: &str = "CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]\r\n";
 const TOO_LARGE: &str = "SERVER_ERROR object too large for cache\r\n";
-
-#[track_caller]
-fn check(transcript: &[(&str, &str)]) {
-    let mut rig = Rig::new(0, 0);
-    for (request, reply) in transcript {
-        rig.send(request);
-        assert_same(&rig.drain(), reply, &format!("request {:.60}", request.escape_debug()));
-    }
-    let (requests, replies): (String, String) = transcript.iter().copied().unzip();
-    for cut in (0..requests.len()).step_by(1 + requests.len().pow(2) / 10_000_000) {
-        let mut rig = Rig::new(0, 0);
-        rig.send(&requests.as_bytes()[..cut]);
-        rig.send(&requests.as_bytes()[cut..]);
-        assert_same(&rig.drain(), &replies, &format!("cut at {cut}"));
-    }
-    for seed in 0..30 {
-        let mut rig = Rig::new([0, 50, 100][seed as usize % 3], seed);
-        let output = rig.converse(requests.as_bytes(), &mut Rng::with_seed(seed));
-        assert_same(&output, &replies, &format!("seed {seed}"));
-    }
-}
 
 #[test]
 fn storage_commands() {

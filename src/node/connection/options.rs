@@ -1,0 +1,53 @@
+//! What an operator can choose about clients.
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+/// The default lets anyone do anything, in any protocol.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct ClientOptions {
+    /// If there are any, a client must give one first: by `set` in the text protocol, as with
+    /// memcached's `-Y`, or by SASL PLAIN in the binary protocol, as with its `-S`.
+    pub credentials: Vec<Credential>,
+    /// `-B`
+    pub protocol: Protocol,
+    /// `-F`
+    pub forbids_flush: bool,
+    /// `-C`: every token shows as 0, so no `cas` succeeds.
+    pub hides_cas: bool,
+    /// The path of the Unix socket, for `stats settings`.
+    pub unix_socket: Option<String>,
+}
+
+/// A user who may connect. It has no `Debug`, so that it stays out of logs.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Credential {
+    pub user: Vec<u8>,
+    pub password: Vec<u8>,
+}
+
+/// What clients may speak. The meta commands count as text.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Protocol {
+    /// A connection's first byte decides.
+    #[default]
+    Auto,
+    Text,
+    Binary,
+}
+
+impl ClientOptions {
+    /// Whether these are known credentials. It compares digests, and with all users, so that the
+    /// time it takes does not tell how near a guess was.
+    pub(super) fn admits(&self, user: &[u8], password: &[u8]) -> bool {
+        let digest = |user: &[u8], password: &[u8]| {
+            Sha256::new_with_prefix(Sha256::digest(user)).chain_update(password).finalize()
+        };
+        let given = digest(user, password);
+        self.credentials
+            .iter()
+            .filter(|known| digest(&known.user, &known.password) == given)
+            .count()
+            > 0
+    }
+}
