@@ -78,5 +78,5 @@ fn each_item_is_won_once_across_failovers() {
     [4, 5].into_iter().for_each(|node| server.wait_restarted(node));
     server.wait_settled(2);
     let mut client = server.client(4);
-    (0..batches).for_each(|batch| assert_eq!(race(&mut client, batch), []));
+    (0..batches).for_each(|batch| assert_eq!(race(&mut client, batch), [0_usize; 0]));
 }
