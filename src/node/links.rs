@@ -52,6 +52,10 @@ impl Links {
 
     /// The entry for `node`, made if need be. `None` if a later run has replaced it.
     fn meet(&mut self, node: Node) -> Option<&mut Peer> {
+        // A view may still name our own earlier run, which we would suspect for ever.
+        if node.id == self.me.id {
+            return None;
+        }
         let known = self.peers.iter().position(|peer| peer.node.id == node.id);
         if let Some(at) = known {
             if self.peers[at].node >= node {
@@ -81,8 +85,8 @@ impl Links {
     }
 
     pub fn set_roster(&mut self, roster: &[Registration]) {
-        let (me, lane) = (self.me, usize::from(self.lane));
-        for listed in roster.iter().filter(|listed| listed.node.id != me.id) {
+        let lane = usize::from(self.lane);
+        for listed in roster {
             if let Some(peer) = self.meet(listed.node) {
                 let addresses = &listed.peer_addresses;
                 peer.address = lane.checked_rem(addresses.len()).map(|at| addresses[at]);
@@ -112,9 +116,6 @@ impl Links {
 
     /// Gives the link to `node` a socket. False if that run of the node is not welcome.
     pub fn attach(&mut self, node: Node, name: String, stream: u32) -> bool {
-        if node.id == self.me.id {
-            return false;
-        }
         let Some(Peer { link: Some(link), name: known, .. }) = self.meet(node) else {
             return false;
         };
