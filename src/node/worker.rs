@@ -23,6 +23,8 @@ use crate::time::Time;
 
 /// Timers are checked this many times per heartbeat.
 const TICKS_PER_HEARTBEAT: u64 = 4;
+/// Reports and upkeep go by ticks too, and a long lease is no reason for them to be slow.
+const MAX_TICK_US: u64 = 25_000;
 
 pub struct Worker {
     spec: Rc<Spec>,
@@ -280,7 +282,7 @@ impl Worker {
         let (now_us, heartbeat_us) = (self.now.mono_us, self.spec.heartbeat_us());
         let next_multiple = |interval_us: u64| (now_us / interval_us + 1) * interval_us;
         let stalled_us = now_us - self.tick_at_us;
-        self.tick_at_us = next_multiple(heartbeat_us / TICKS_PER_HEARTBEAT);
+        self.tick_at_us = next_multiple((heartbeat_us / TICKS_PER_HEARTBEAT).min(MAX_TICK_US));
         self.lanes.iter_mut().for_each(|lane| lane.links.check_silence(&self.spec, stalled_us));
         self.peers.expire(now_us);
         if now_us >= self.heartbeat_at_us {
