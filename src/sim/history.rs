@@ -1,13 +1,13 @@
 //! What clients saw, and whether one order of it explains each key: linearizability.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
-use std::rc::Rc;
+use std::sync::Arc;
 
 /// Every value is written once, so a value names a version.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Item {
     pub flags: u32,
-    pub value: Rc<[u8]>,
+    pub value: Arc<[u8]>,
 }
 
 impl std::fmt::Debug for Item {

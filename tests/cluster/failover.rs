@@ -9,7 +9,7 @@ use crate::workload::{Deadlines, Misses, Model, Writers};
 const ATTEMPTS: usize = 5;
 const SMALL_NODE_MIB: usize = 32;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 struct Layout {
     nodes: usize,
     flags: &'static str,
@@ -62,10 +62,14 @@ fn survives_two_kills(layout: Layout, cache: Cache, second: SecondKill) {
     for attempt in 1..=ATTEMPTS {
         // More data makes recovery last longer.
         let (server, ballast, misses) = match cache {
-            Cache::Roomy => roomy_cluster(layout, attempt * 96 * MIB, &mut rng),
+            Cache::Roomy => roomy_cluster(layout, attempt * 32 * MIB, &mut rng),
             Cache::Full => full_cluster(layout, &mut rng),
         };
-        if kill_under_load(&server, ballast, misses, second, &mut rng) {
+        if let Some(deadlines) = kill_under_load(&server, ballast, misses, second, &mut rng) {
+            // This takes seconds of waiting, and no layout has a clock of its own.
+            if layout == RDP_4_2 {
+                deadlines.check_expiry(&mut server.clients());
+            }
             return;
         }
         println!("recovery ended before the second kill; trying a fresh cluster");
@@ -84,20 +88,20 @@ fn full_cluster(layout: Layout, rng: &mut Rng) -> (Server, Model, Misses) {
     let flags = format!("{} --no-restart -m {SMALL_NODE_MIB}", layout.flags);
     let server = Server::cluster(layout.nodes, &flags);
     let mut ballast = Model::new(Misses::Allowed);
-    // This leaves no room for parity, so it cannot fit.
-    ballast.fill(&mut server.client(0), rng, layout.nodes * SMALL_NODE_MIB * MIB);
+    // With its parity this is all the memory there is, and the indexes need some too.
+    ballast.fill(&mut server.client(0), rng, (layout.nodes - 2) * SMALL_NODE_MIB * MIB);
     assert!(server.total("evictions") > 0, "the cache is not full");
     (server, ballast, Misses::Allowed)
 }
 
-/// Returns false if the moment for the second kill was missed.
+/// Returns items that have yet to expire, or `None` if the moment for the second kill was missed.
 fn kill_under_load(
     server: &Server,
     mut ballast: Model,
     misses: Misses,
     second: SecondKill,
     rng: &mut Rng,
-) -> bool {
+) -> Option<Deadlines> {
     let nodes = shuffled_nodes(server, rng);
     let (victims, survivors) = nodes.split_at(2);
     let mut client = server.client(survivors[0]);
@@ -110,7 +114,7 @@ fn kill_under_load(
         server.kill(victims);
     } else if !kill_in_turn(server, victims, survivors, second) {
         writers.finish(server);
-        return false;
+        return None;
     }
 
     // These reads race the conversion, so some need their units on demand.
@@ -126,8 +130,7 @@ fn kill_under_load(
         let hits = ballast.verify(client);
         assert!(hits > held / 2, "only {hits} of {held} items are left");
     }
-    deadlines.check_expiry(&mut clients);
-    true
+    Some(deadlines)
 }
 
 /// Returns false, with the second victim alive, if recovery ended before it was seen under way.
@@ -175,30 +178,4 @@ fn a_full_idle_cache_keeps_its_items() {
     server.kill(&nodes[..2]);
     server.wait_settled(0);
     assert_eq!(ballast.verify(&mut client), held);
-}
-
-#[test]
-fn a_healed_cluster_survives_two_more_kills() {
-    let mut rng = seeded_rng();
-    let mut server = Server::cluster(RDP_4_2.nodes, RDP_4_2.flags);
-    let nodes = shuffled_nodes(&server, &mut rng);
-    let mut ballast = Model::new(Misses::Forbidden);
-    ballast.fill(&mut server.client(0), &mut rng, 48 * MIB);
-    let writers = Writers::start(&server, &nodes[3..], Misses::Forbidden, &mut rng);
-
-    // The second round can only be survived with what the first round's newcomer holds.
-    for victims in [&nodes[..1], &nodes[1..3]] {
-        writers.advance(100);
-        server.kill(victims);
-        victims.iter().for_each(|&node| server.wait_restarted(node));
-        server.wait_settled(2);
-        ballast.verify(&mut server.client(victims[0]));
-    }
-
-    writers.advance(100);
-    writers.finish(&server);
-    assert_eq!(server.live_nodes().len(), nodes.len(), "a node died on its own");
-    for client in &mut server.clients() {
-        ballast.verify(client);
-    }
 }

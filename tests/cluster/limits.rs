@@ -113,7 +113,7 @@ fn a_client_that_sends_without_end_costs_bounded_memory() {
 fn shift_value_sizes(server: &Server) {
     let mut rng = seeded_rng();
     let mut client = server.client(0);
-    let (copies, k, n) = if server.nodes.len() == 1 { (1, 1, 1) } else { (3, 4, 6) };
+    let (copies, k, n) = if server.nodes.len() == 1 { (1, 1, 1) } else { (3, 2, 4) };
     for (phase, len) in [8, LARGEST_VALUE_BYTES, 3000, 8].into_iter().enumerate() {
         let value = random_bytes(&mut rng, len);
         // Long keys fill the index with fewer requests.
@@ -142,7 +142,8 @@ fn a_standalone_node_keeps_its_limit_when_value_sizes_shift() {
 
 #[test]
 fn cluster_nodes_keep_their_limit_when_value_sizes_shift() {
-    shift_value_sizes(&cluster());
+    // The limit is each node's own, and fewer nodes fill sooner.
+    shift_value_sizes(&Server::cluster(4, &format!("--code rdp:2+2 --no-restart -m {LIMIT_MIB}")));
 }
 
 #[test]

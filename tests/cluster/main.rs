@@ -4,15 +4,22 @@
 //! `XORCACHE_TEST_SEED` to make the same choices again.
 
 mod harness;
+/// The simulator's checker. Public, because these tests use only part of it.
+#[doc(hidden)]
+#[path = "../../src/sim/history.rs"]
+pub mod history;
 mod workload;
 
 mod codes;
 mod differential;
 mod etcd;
 mod failover;
+mod faults;
 mod inspection;
 mod lifecycle;
 mod limits;
+mod outages;
+mod partitions;
 mod protocol;
 mod recovery_bench;
 mod tokens;

@@ -172,13 +172,18 @@ impl Client {
     }
 
     pub fn read_reply(&mut self) -> Reply {
+        self.try_read_reply().unwrap_or_else(|error| panic!("no reply from {}: {error}", self.addr))
+    }
+
+    /// For a server that may die at any byte.
+    pub fn try_read_reply(&mut self) -> io::Result<Reply> {
         let mut items = Vec::new();
         loop {
-            let line = self.read_line();
+            let line = self.try_read_line()?;
             match line.strip_prefix("VALUE ") {
-                Some(header) => items.push(self.read_item(header)),
-                None if line == "END" => return Reply::Items(items),
-                None if items.is_empty() => return Reply::Line(line),
+                Some(header) => items.push(self.read_item(header)?),
+                None if line == "END" => return Ok(Reply::Items(items)),
+                None if items.is_empty() => return Ok(Reply::Line(line)),
                 None => panic!("{} sent {line:?} after {items:?}", self.addr),
             }
         }
@@ -205,16 +210,15 @@ impl Client {
         complete.ok_or_else(|| io::Error::other(format!("closed or out of step after {line:?}")))
     }
 
-    fn read_item(&mut self, header: &str) -> Item {
+    fn read_item(&mut self, header: &str) -> io::Result<Item> {
         let (key, flags, len, cas) = match header.split(' ').collect::<Vec<_>>()[..] {
             [key, flags, len] => (key, flags, len, None),
             [key, flags, len, cas] => (key, flags, len, Some(cas.parse().unwrap())),
             _ => panic!("{} sent a bad VALUE line: {header:?}", self.addr),
         };
         let mut value = vec![0; len.parse().unwrap()];
-        let read = self.stream.read_exact(&mut value);
-        read.unwrap_or_else(|error| panic!("{} cut {key} short: {error}", self.addr));
-        assert_eq!(self.read_line(), "", "{key} is longer than announced");
-        Item { key: key.into(), flags: flags.parse().unwrap(), value, cas }
+        self.stream.read_exact(&mut value)?;
+        assert_eq!(self.try_read_line()?, "", "{key} is longer than announced");
+        Ok(Item { key: key.into(), flags: flags.parse().unwrap(), value, cas })
     }
 }

@@ -1,26 +1,36 @@
 //! Starts servers, talks to them, kills them, and cleans up after them.
 
 mod client;
+mod cluster;
+mod deployment;
 mod etcd;
+mod fleet;
 mod host;
+mod network;
 mod node;
 mod process;
 mod sandbox;
 mod scratch;
 mod server;
+mod status;
 
 use std::time::{Duration, Instant};
 use std::{env, fmt, thread};
 
 pub use client::{Client, Item, Reply, Request, Stats};
+pub use cluster::{Cluster, NODES};
+pub use deployment::Deployment;
 pub use etcd::Etcd;
+pub use fleet::Fleet;
 pub use host::Host;
+pub use network::Network;
 pub use node::Node;
 pub use process::Process;
 pub use rustix::process::Signal;
 pub use sandbox::Sandbox;
 pub use scratch::Scratch;
 pub use server::Server;
+pub use status::{Placement, Status};
 
 pub const MIB: usize = 1 << 20;
 
@@ -54,16 +64,4 @@ pub fn seeded_rng() -> fastrand::Rng {
     };
     println!("XORCACHE_TEST_SEED={seed}");
     fastrand::Rng::with_seed(seed)
-}
-
-#[test]
-fn the_etcd_fixture_keeps_its_data_when_members_die() {
-    let sandbox = Sandbox::acquire();
-    let mut etcd = Etcd::start(&sandbox, 3, "");
-    etcd.ctl("put key value");
-    let leader = etcd.leader();
-    etcd.kill(leader);
-    assert_ne!(etcd.leader(), leader);
-    etcd.restart(&[leader]);
-    assert_eq!(etcd.ctl("get key --print-value-only"), "value\n");
 }

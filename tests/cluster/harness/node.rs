@@ -7,7 +7,7 @@ use std::os::fd::OwnedFd;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 
-use super::Client;
+use super::{Client, wait_until};
 
 /// Signals go through a pidfd, so they cannot reach a stranger that has inherited the pid.
 pub struct Node {
@@ -30,7 +30,19 @@ impl Node {
     }
 
     pub fn kill(&self) {
-        pidfd_send_signal(&self.pidfd, Signal::KILL).expect("the node was dead already");
+        self.signal(Signal::KILL);
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        pidfd_send_signal(&self.pidfd, signal).expect("the node was dead already");
+    }
+
+    /// Sends SIGSTOP, and waits until it has taken effect.
+    pub fn pause(&self) {
+        self.signal(Signal::STOP);
+        let status = || fs::read_to_string(format!("/proc/{}/status", self.pid)).unwrap();
+        wait_until("the node to stop", || status().contains("(stopped)"));
+        println!("paused pid {}", self.pid);
     }
 
     pub fn is_alive(&self) -> bool {

@@ -26,6 +26,14 @@ impl Process {
         Self::spawn(command.env("RUST_BACKTRACE", "1"))
     }
 
+    /// Runs `xorcache ARGS` to its end, which must be a success.
+    #[track_caller]
+    pub fn succeed(args: &str) {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_xorcache"));
+        let mut process = Self::spawn(command.args(args.split_whitespace()));
+        assert_eq!(process.wait_exit(), Some(0), "xorcache {args}");
+    }
+
     pub fn spawn(command: &mut Command) -> Self {
         let log_dir = Scratch::create();
         let log = |name| File::create(log_dir.path(name)).unwrap();

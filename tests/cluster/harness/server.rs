@@ -1,14 +1,15 @@
 //! A running `xorcache local` or `xorcache serve`.
 
-use std::net::{SocketAddr, TcpStream};
+use std::ops::Deref;
 
-use super::{Client, Node, Process, Sandbox, wait_until};
+use super::fleet::{Ports, wait_served};
+use super::{Cluster, Fleet, Host, NODES, Node, Process, Sandbox};
 
 /// Fields drop in order: a polite stop, then SIGKILL for stragglers, then the ports are free.
 pub struct Server {
     pub process: Process,
-    pub nodes: Vec<Node>,
-    sandbox: Sandbox,
+    fleet: Fleet,
+    _sandbox: Sandbox,
 }
 
 impl Server {
@@ -26,56 +27,41 @@ impl Server {
         let sandbox = Sandbox::acquire();
         let mut process = Process::xorcache(&sandbox, args);
         process.wait_ready();
-        let nodes = (0..nodes).map(|node| Node::at(sandbox.addr(node), process.pid())).collect();
-        Self { process, nodes, sandbox }
-    }
-
-    pub fn addr(&self, node: usize) -> SocketAddr {
-        self.sandbox.addr(node)
-    }
-
-    pub fn client(&self, node: usize) -> Client {
-        Client::connect(self.addr(node))
-    }
-
-    pub fn live_nodes(&self) -> Vec<usize> {
-        (0..self.nodes.len()).filter(|&node| self.nodes[node].is_alive()).collect()
-    }
-
-    /// One connection to each live node.
-    pub fn clients(&self) -> Vec<Client> {
-        self.live_nodes().into_iter().map(|node| self.client(node)).collect()
-    }
-
-    /// A `stats` field, summed over the live nodes.
-    pub fn total(&self, field: &str) -> u64 {
-        self.clients().iter_mut().map(|client| client.stats().number(field)).sum()
-    }
-
-    /// Sends SIGKILL to all of `victims` at once, then waits until they are gone.
-    pub fn kill(&self, victims: &[usize]) {
-        victims.iter().for_each(|&node| self.nodes[node].kill());
-        println!("killed {victims:?}");
-        wait_until("killed nodes to exit", || victims.iter().all(|&n| !self.nodes[n].is_alive()));
+        let ports: Vec<_> = (0..nodes).map(|at| Ports::of(at, Host::LOOPBACK, &sandbox)).collect();
+        let nodes = ports.iter().map(|ports| Node::at(ports.client, process.pid())).collect();
+        Self { process, fleet: Fleet { nodes, ports }, _sandbox: sandbox }
     }
 
     /// Waits for the supervisor to replace a dead node, and tracks the new process.
     pub fn wait_restarted(&mut self, node: usize) {
         assert!(!self.nodes[node].is_alive());
-        let addr = self.addr(node);
-        // io_uring can keep a dead process's listener open for a moment, so ask for an answer.
-        wait_until(format!("node {node} to restart"), || {
-            TcpStream::connect(addr).is_ok_and(|stream| Client::over(stream).is_served())
-        });
-        self.nodes[node] = Node::at(addr, self.process.pid());
+        wait_served(self.addr(node));
+        self.fleet.nodes[node] = Node::at(self.addr(node), self.process.pid());
+    }
+}
+
+impl Deref for Server {
+    type Target = Fleet;
+
+    fn deref(&self) -> &Fleet {
+        &self.fleet
+    }
+}
+
+impl Cluster for Server {
+    fn launch(flags: &str) -> Self {
+        Self::cluster(NODES, flags)
     }
 
-    /// Waits until every live node reports that nothing is rebuilding, and that the cluster would
-    /// survive exactly `tolerates` more failures.
-    pub fn wait_settled(&self, tolerates: u64) {
-        let mut clients = self.clients();
-        wait_until(format!("cluster_tolerates {tolerates} and cluster_rebuilding 0"), || {
-            clients.iter_mut().map(Client::stats).all(|stats| stats.is_settled(tolerates))
-        });
+    fn revive(&mut self, nodes: &[usize]) {
+        nodes.iter().for_each(|&node| self.wait_restarted(node));
+    }
+
+    fn controller(&self) -> Option<usize> {
+        None
+    }
+
+    fn log(&self, _: usize) -> String {
+        self.process.stderr()
     }
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::Misses;
 use crate::harness::{Client, Request};
 
-const TTLS_S: [u64; 8] = [2, 4, 6, 9, 14, 25, 60, 3600];
+const TTLS_S: [u64; 10] = [2, 3, 4, 5, 6, 9, 14, 25, 60, 3600];
 /// Enough that some of each rung belong to any node that dies.
 const KEYS_PER_RUNG: usize = 48;
 /// Deadlines have a resolution of one second, and the server's clock may be a tick behind.

@@ -1,13 +1,20 @@
 //! Traffic whose every reply is checked.
 
+mod crew;
 mod deadlines;
+mod load;
 mod model;
+mod rivals;
+mod superseded;
 mod writers;
 
 use fastrand::Rng;
 
 pub use deadlines::Deadlines;
+pub use load::{Load, wait_whole};
 pub use model::{Misses, Model, Op};
+pub use rivals::Rivals;
+pub use superseded::Superseded;
 pub use writers::Writers;
 
 pub const LARGEST_VALUE_BYTES: usize = 1_000_000;

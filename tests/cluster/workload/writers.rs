@@ -1,14 +1,14 @@
 //! Concurrent clients. Each has keys of its own, and all increment the same few counters.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::thread::{self, JoinHandle};
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
+use super::crew::Crew;
 use super::{LARGEST_VALUE_BYTES, Misses, Model, Op, random_value};
-use crate::harness::{Client, Reply, Request, Server, wait_until};
+use crate::harness::{Client, Fleet, Reply, Request};
 
 const WRITERS: usize = 4;
 const KEYS_PER_WRITER: usize = 96;
@@ -16,91 +16,93 @@ const KEYS_PER_WRITER: usize = 96;
 const LARGE_KEYS_PER_WRITER: usize = 2;
 const COUNTERS: usize = 16;
 
-#[derive(Default)]
-struct Progress {
-    rounds: [AtomicU64; WRITERS],
-    stop: AtomicBool,
-}
-
 pub struct Writers {
-    threads: Vec<JoinHandle<Writer>>,
-    progress: Arc<Progress>,
+    crew: Crew<Writer>,
+    gateways: Arc<Mutex<Vec<SocketAddr>>>,
     misses: Misses,
 }
 
 impl Writers {
     /// Starts the writers, spread over the nodes in `gateways`.
-    pub fn start(server: &Server, gateways: &[usize], misses: Misses, rng: &mut Rng) -> Self {
-        let mut client = server.client(gateways[0]);
+    pub fn start(fleet: &Fleet, gateways: &[usize], misses: Misses, rng: &mut Rng) -> Self {
+        let mut client = fleet.client(gateways[0]);
         (0..COUNTERS).for_each(|counter| client.set(&counter_key(counter), b"0"));
-        let progress = Arc::new(Progress::default());
-        let spawn = |id| {
-            let writer = Writer {
-                id,
-                client: server.client(gateways[id % gateways.len()]),
-                rng: rng.fork(),
-                model: Model::new(misses),
-                misses,
-                counts: Default::default(),
-                longest_pause: Duration::ZERO,
-            };
-            let progress = Arc::clone(&progress);
-            thread::spawn(move || writer.run(&progress))
+        let addrs = spread(fleet, gateways);
+        let gateways = Arc::new(Mutex::new(addrs.clone()));
+        let writer = |(id, gateway)| Writer {
+            id,
+            gateway,
+            gateways: Arc::clone(&gateways),
+            client: Client::connect(gateway),
+            rng: rng.fork(),
+            model: Model::new(misses),
+            misses,
+            counts: Default::default(),
+            longest_pause: Duration::ZERO,
         };
-        Self { threads: (0..WRITERS).map(spawn).collect(), progress, misses }
+        let crew = Crew::start(addrs.into_iter().enumerate().map(writer), Writer::round);
+        Self { crew, gateways, misses }
+    }
+
+    /// Returns once the writers use only the nodes in `gateways`.
+    pub fn move_to(&self, fleet: &Fleet, gateways: &[usize]) {
+        *self.gateways.lock().unwrap() = spread(fleet, gateways);
+        // The first of these may have begun already.
+        self.advance(2);
     }
 
     /// Waits until every writer has done `rounds` more rounds.
     pub fn advance(&self, rounds: u64) {
-        let goals = self.progress.rounds.each_ref().map(|done| done.load(Relaxed) + rounds);
-        wait_until("the writers to make progress", || {
-            assert!(!self.threads.iter().any(JoinHandle::is_finished), "a writer failed");
-            self.progress.rounds.iter().zip(goals).all(|(done, goal)| done.load(Relaxed) >= goal)
-        });
+        self.crew.advance(rounds);
     }
 
     /// Stops the writers, and checks their keys and the counters through every live node.
-    pub fn finish(mut self, server: &Server) {
-        self.progress.stop.store(true, Relaxed);
-        let mut writers: Vec<Writer> =
-            self.threads.drain(..).map(|thread| thread.join().expect("a writer failed")).collect();
+    pub fn finish(self, fleet: &Fleet) {
+        let mut writers = self.crew.stop();
         let pause = writers.iter().map(|writer| writer.longest_pause).max().unwrap();
         println!("longest pause: {pause:.0?}");
 
-        let mut clients = server.clients();
+        let mut clients = fleet.clients();
         for client in &mut clients {
             let hits: usize = writers.iter_mut().map(|writer| writer.model.verify(client)).sum();
             assert!(hits > 0, "none of the writers' keys is left");
         }
         for counter in 0..COUNTERS {
             let counts = writers.iter().flat_map(|writer| &writer.counts[counter]);
-            self.check_counter(&counter_key(counter), counts.copied().collect(), &mut clients);
-        }
-    }
-
-    /// If each increment took effect once, the answers were 1, 2, ... n in some order.
-    fn check_counter(&self, key: &str, mut counts: Vec<u64>, clients: &mut [Client]) {
-        counts.sort_unstable();
-        for (expected, &count) in (1..).zip(&counts) {
-            assert_eq!(count, expected, "{key}: an increment was lost or applied twice");
-        }
-        for client in clients {
-            match client.get(key).map(String::from_utf8) {
-                Some(value) => assert_eq!(value, Ok(counts.len().to_string()), "{key}"),
-                None => assert!(self.misses == Misses::Allowed, "{key} is gone"),
-            }
+            check_counter(
+                &counter_key(counter),
+                counts.copied().collect(),
+                self.misses,
+                &mut clients,
+            );
         }
     }
 }
 
-impl Drop for Writers {
-    fn drop(&mut self) {
-        self.progress.stop.store(true, Relaxed);
+/// Each writer's gateway.
+fn spread(fleet: &Fleet, gateways: &[usize]) -> Vec<SocketAddr> {
+    gateways.iter().cycle().take(WRITERS).map(|&node| fleet.addr(node)).collect()
+}
+
+/// If each increment took effect once, the answers were 1, 2, ... n in some order.
+fn check_counter(key: &str, mut counts: Vec<u64>, misses: Misses, clients: &mut [Client]) {
+    counts.sort_unstable();
+    for (expected, &count) in (1..).zip(&counts) {
+        assert_eq!(count, expected, "{key}: an increment was lost or applied twice");
+    }
+    for client in clients {
+        match client.get(key).map(String::from_utf8) {
+            Some(value) => assert_eq!(value, Ok(counts.len().to_string()), "{key}"),
+            None => assert!(misses == Misses::Allowed, "{key} is gone"),
+        }
     }
 }
 
 struct Writer {
     id: usize,
+    gateway: SocketAddr,
+    /// Where each writer should be.
+    gateways: Arc<Mutex<Vec<SocketAddr>>>,
     client: Client,
     rng: Rng,
     model: Model,
@@ -111,20 +113,21 @@ struct Writer {
 }
 
 impl Writer {
-    fn run(mut self, progress: &Progress) -> Self {
-        while !progress.stop.load(Relaxed) {
-            let start = Instant::now();
-            let depth = if self.rng.bool() { 1 } else { self.rng.usize(2..=16) };
-            if self.rng.u32(..4) == 0 {
-                self.increment(depth);
-            } else {
-                let ops = self.random_ops(depth);
-                self.model.run(&mut self.client, ops);
-            }
-            self.longest_pause = self.longest_pause.max(start.elapsed());
-            progress.rounds[self.id].fetch_add(1, Relaxed);
+    fn round(&mut self) -> bool {
+        let gateway = self.gateways.lock().unwrap()[self.id];
+        if gateway != self.gateway {
+            (self.gateway, self.client) = (gateway, Client::connect(gateway));
         }
-        self
+        let start = Instant::now();
+        let depth = if self.rng.bool() { 1 } else { self.rng.usize(2..=16) };
+        if self.rng.u32(..4) == 0 {
+            self.increment(depth);
+        } else {
+            let ops = self.random_ops(depth);
+            self.model.run(&mut self.client, ops);
+        }
+        self.longest_pause = self.longest_pause.max(start.elapsed());
+        true
     }
 
     fn increment(&mut self, depth: usize) {

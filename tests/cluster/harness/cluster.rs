@@ -1,0 +1,21 @@
+//! What a fault test needs of a cluster, so that one suite runs against both coordinators.
+
+use std::ops::Deref;
+
+use super::Fleet;
+
+pub const NODES: usize = 6;
+
+pub trait Cluster: Deref<Target = Fleet> {
+    /// Six nodes of `rdp:4+2`, ready to serve. `local` and `init` must both know the `flags`.
+    fn launch(flags: &str) -> Self;
+
+    /// Returns once the dead `nodes` run again, empty.
+    fn revive(&mut self, nodes: &[usize]);
+
+    /// The node that is the controller, unless a supervisor is.
+    fn controller(&self) -> Option<usize>;
+
+    /// What `node` has logged, perhaps among the lines of others.
+    fn log(&self, node: usize) -> String;
+}

@@ -1,0 +1,127 @@
+//! A cluster as an operator runs it: etcd, `xorcache init`, and one `xorcache serve` per node.
+
+use std::fs;
+use std::mem;
+use std::ops::Deref;
+use std::os::unix::fs::PermissionsExt;
+
+use serde_json::Value;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::fleet::{Ports, wait_served};
+use super::{
+    Cluster, Etcd, Fleet, Host, NODES, Node, Process, Sandbox, Scratch, wait_for, wait_until,
+};
+
+const XORCACHE: &str = env!("CARGO_BIN_EXE_xorcache");
+const SECRET: &str = "the secret that the members of this cluster share";
+
+/// Fields drop in order: SIGKILL, since nobody is left to hand over to, and then the logs.
+pub struct Deployment {
+    fleet: Fleet,
+    processes: Vec<Process>,
+    /// Earlier runs, whose logs a failure shows too.
+    ended: Vec<Process>,
+    pub etcd: Etcd,
+    hosts: Vec<Host>,
+    secrets: Scratch,
+    _sandbox: Sandbox,
+}
+
+impl Deployment {
+    /// One node on each of `hosts`, and one member of etcd on each of `etcd_hosts`.
+    pub fn start_on(hosts: &[Host], etcd_hosts: &[Host], flags: &str) -> Self {
+        let sandbox = Sandbox::acquire();
+        let ports = (0..hosts.len()).map(|at| Ports::of(at, hosts[at], &sandbox)).collect();
+        let mut deployment = Self {
+            fleet: Fleet { nodes: Vec::new(), ports },
+            processes: Vec::new(),
+            ended: Vec::new(),
+            etcd: Etcd::start_on(&sandbox, etcd_hosts, ""),
+            hosts: hosts.to_vec(),
+            secrets: Scratch::create(),
+            _sandbox: sandbox,
+        };
+        deployment.init(flags);
+        let nodes = 0..hosts.len();
+        deployment.processes = nodes.clone().map(|at| deployment.serve(at, SECRET)).collect();
+        deployment.fleet.nodes = nodes.clone().map(|at| deployment.find(at)).collect();
+        wait_until("the cluster to serve", || {
+            nodes.clone().all(|at| deployment.status(at).is_serving())
+        });
+        deployment
+    }
+
+    /// Starts dead nodes again, with `secret` for the cluster's.
+    pub fn revive_with(&mut self, nodes: &[usize], secret: &str) {
+        for &node in nodes {
+            assert!(!self.nodes[node].is_alive());
+            let process = self.serve(node, secret);
+            self.ended.push(mem::replace(&mut self.processes[node], process));
+        }
+        for &node in nodes {
+            self.fleet.nodes[node] = self.find(node);
+        }
+    }
+
+    fn init(&self, flags: &str) {
+        let nodes: String = (0..self.hosts.len()).map(|at| format!(" --node node-{at}")).collect();
+        Process::succeed(&format!(
+            "init --etcd {} --cluster test{nodes} {flags}",
+            self.etcd.urls()
+        ));
+    }
+
+    fn serve(&self, node: usize, secret: &str) -> Process {
+        let secret_file = self.secrets.path(&node.to_string());
+        fs::write(&secret_file, secret).unwrap();
+        fs::set_permissions(&secret_file, fs::Permissions::from_mode(0o600)).unwrap();
+        let Ports { client, admin, peer } = self.ports[node];
+        let args = format!(
+            "serve --etcd {} --cluster test --name node-{node} -l {} -p {} --admin {admin} \
+             --peer {peer} -t 1 --secret-file",
+            self.etcd.urls(),
+            client.ip(),
+            client.port(),
+        );
+        let mut command = self.hosts[node].command(XORCACHE);
+        command.args(args.split_whitespace()).arg(secret_file).env("RUST_BACKTRACE", "1");
+        Process::spawn(&mut command)
+    }
+
+    fn find(&self, node: usize) -> Node {
+        wait_served(self.addr(node));
+        Node::at(self.addr(node), self.processes[node].pid())
+    }
+}
+
+impl Deref for Deployment {
+    type Target = Fleet;
+
+    fn deref(&self) -> &Fleet {
+        &self.fleet
+    }
+}
+
+impl Cluster for Deployment {
+    fn launch(flags: &str) -> Self {
+        Self::start_on(&[Host::LOOPBACK; NODES], &[Host::LOOPBACK], flags)
+    }
+
+    fn revive(&mut self, nodes: &[usize]) {
+        self.revive_with(nodes, SECRET);
+    }
+
+    fn controller(&self) -> Option<usize> {
+        let id = wait_for("a controller", || {
+            let record = self.etcd.ctl("get /xorcache/test/controller --print-value-only");
+            record.parse::<Value>().ok()?["id"].as_u64()
+        });
+        let id_of = |node| xxh3_64(format!("node-{node}").as_bytes()) as u32;
+        Some((0..self.nodes.len()).find(|&node| id_of(node) == id as u32).expect("a known node"))
+    }
+
+    fn log(&self, node: usize) -> String {
+        self.processes[node].stderr()
+    }
+}

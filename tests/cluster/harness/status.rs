@@ -1,0 +1,66 @@
+//! A node's `/status`.
+
+use std::collections::BTreeSet;
+use std::io::Read;
+use std::net::SocketAddr;
+
+use serde_json::Value;
+
+use super::Client;
+
+const SLOT_BITS: u32 = 14;
+
+/// Each shard's group, column and node.
+pub type Placement = BTreeSet<(usize, usize, usize)>;
+
+pub struct Status(Value);
+
+impl Status {
+    pub fn fetch(admin: SocketAddr) -> Self {
+        let (mut client, mut response) = (Client::connect(admin), String::new());
+        client.send(b"GET /status HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n");
+        client.socket().read_to_string(&mut response).unwrap();
+        let body = response.split_once("\r\n\r\n").and_then(|(_, body)| body.parse().ok());
+        Self(body.unwrap_or_else(|| panic!("{admin} answered {response:?}")))
+    }
+
+    pub fn is_serving(&self) -> bool {
+        self.0["serving"] == true
+    }
+
+    /// The nodes that any node has stopped hearing.
+    pub fn suspects(&self) -> BTreeSet<usize> {
+        list(&self.0["nodes"]).iter().flat_map(|node| list(&node["suspects"])).map(number).collect()
+    }
+
+    pub fn placement(&self) -> Placement {
+        let place = |(group, shard)| (group, column(shard), number(&shard["node"]));
+        self.shards().map(place).collect()
+    }
+
+    /// The node that owns `key`, by the documented hash, while every column has an owner.
+    pub fn owner(&self, key: &str) -> usize {
+        let mut owners: Vec<_> = self.shards().filter(|(_, s)| s["owner"] == true).collect();
+        owners.sort_by_key(|&(group, shard)| (group, column(shard)));
+        let slot = xxhash_rust::xxh3::xxh3_64(key.as_bytes()) >> (u64::BITS - SLOT_BITS);
+        number(&owners[(slot as usize * owners.len()) >> SLOT_BITS].1["node"])
+    }
+
+    fn shards(&self) -> impl Iterator<Item = (usize, &Value)> {
+        let groups = list(&self.0["groups"]).iter().enumerate();
+        groups.flat_map(|(at, group)| list(&group["shards"]).iter().map(move |shard| (at, shard)))
+    }
+}
+
+fn list(value: &Value) -> &[Value] {
+    value.as_array().unwrap_or_else(|| panic!("{value} is not a list"))
+}
+
+fn column(shard: &Value) -> usize {
+    shard["column"].as_u64().unwrap() as usize
+}
+
+fn number(name: &Value) -> usize {
+    let number = name.as_str().and_then(|name| name.strip_prefix("node-")?.parse().ok());
+    number.unwrap_or_else(|| panic!("{name} is not a node's name"))
+}
