@@ -8,6 +8,7 @@ use clap::{Args, ValueEnum, value_parser};
 
 use super::BadUsage;
 use super::definition::DefinitionFlags;
+use super::local_secret::Deposit;
 use super::options::{self, Common, MAX_WORKERS};
 use crate::cluster::{Records, Seat, Spec};
 use crate::server::local::{self, Plan};
@@ -24,6 +25,10 @@ pub struct Arguments {
     /// Number of nodes [default: the code's columns]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=ADMIN_PORTS as i64))]
     nodes: Option<u16>,
+    /// Further nodes, which wait for the seat of one that fails or is drained
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    #[arg(value_parser = value_parser!(u16).range(..ADMIN_PORTS as i64))]
+    spares: u16,
     /// Node i takes clients on PORT+i and admin requests on PORT+100+i; peers stay below PORT+400
     #[arg(short, long, default_value_t = 11211)]
     #[arg(value_parser = value_parser!(u16).range(1..=(1 << 16) - END_OF_PORTS as i64))]
@@ -58,10 +63,17 @@ enum Transport {
 
 pub fn run(arguments: Arguments) -> Result<()> {
     let hash_seed = u64::from_le_bytes(options::random()?);
-    let plan = arguments.plan(hash_seed, &options::random()?).map_err(BadUsage)?;
+    // Letters, so that it reads back from a file as any secret does.
+    let secret = options::random()?.map(|byte| b'a' + byte % 16);
+    let plan = arguments.plan(hash_seed, &secret).map_err(BadUsage)?;
     log::start("supervisor", plan.verbosity);
     let nodes = plan.nodes.clone();
+    let mut deposit = Deposit::default();
     local::supervise(plan, |pids| {
+        let mut ports = nodes.iter().filter_map(|node| node.admin_address);
+        if let Err(error) = ports.try_for_each(|address| deposit.leave(&secret, address)) {
+            tracing::warn!("commands that need the cluster's secret will not work: {error:#}");
+        }
         // Whether anyone reads this is no reason to stop serving.
         let _ = io::stdout().write_all(arguments.welcome(&nodes, pids).as_bytes());
     })
@@ -73,16 +85,22 @@ impl Arguments {
             self.transport != Transport::Rdma,
             "--transport rdma: this build has no RDMA transport; use tcp or auto"
         );
-        let count = self.nodes.unwrap_or(self.definition.code.columns() as u16);
+        let count = self.seats() + self.spares;
+        ensure!(count <= ADMIN_PORTS, "--nodes and --spares come to more than {ADMIN_PORTS}");
         let (workers, most) = (count * self.threads, END_OF_PORTS - PEER_PORTS);
         ensure!(workers <= most, "--nodes × -t is {workers}, but there are {most} ports for peers");
         let is_pinned = options::can_pin(workers.into());
         let nodes: Vec<_> = (0..count).map(|at| self.node(at, is_pinned, secret)).collect();
-        let seats = nodes.iter().map(|node| Seat { name: node.name.clone(), zone: None });
+        let seated = nodes.iter().filter(|node| !node.is_spare);
+        let seats = seated.map(|node| Seat { name: node.name.clone(), zone: None });
         let settings = self.definition.settings("local", self.threads, hash_seed);
         let (spec, layout) = Spec::define(settings, seats.collect())?;
         let records = Records::new(spec, layout);
         Ok(Plan { records, nodes, restarts: !self.no_restart, verbosity: self.common.verbose })
+    }
+
+    fn seats(&self) -> u16 {
+        self.nodes.unwrap_or(self.definition.code.columns() as u16)
     }
 
     fn node(&self, at: u16, is_pinned: bool, secret: &[u8]) -> Config {
@@ -92,6 +110,7 @@ impl Arguments {
         };
         Config {
             name: format!("node-{at}"),
+            is_spare: at >= self.seats(),
             client_addresses: vec![(self.listen, self.port + at).into()],
             admin_address: Some((self.listen, self.port + ADMIN_PORTS + at).into()),
             peer_addresses: (0..self.threads).map(peer_address).collect(),
@@ -114,7 +133,9 @@ impl Arguments {
         for (node, pid) in nodes.iter().zip(pids) {
             let admin = node.admin_address.map(|address| format!("http://{address}/status"));
             let (name, clients) = (&node.name, node.client_addresses[0]);
-            text += &format!("  {name:<7}  {clients}  {}  pid {pid}\n", admin.unwrap_or_default());
+            let (admin, note) =
+                (admin.unwrap_or_default(), if node.is_spare { "  spare" } else { "" });
+            text += &format!("  {name:<7}  {clients}  {admin}  pid {pid}{note}\n");
         }
         if spare > 0 {
             let victims: Vec<_> = pids[..spare].iter().map(u32::to_string).collect();
@@ -156,7 +177,7 @@ mod tests {
         let ports: BTreeSet<_> = peers().chain(others).map(SocketAddr::port).collect();
         assert_eq!(ports, (65136..=65535).collect());
         assert!(peers().all(|address| address.ip().is_loopback()));
-        for flags in ["--nodes 101", "--nodes 67 -t 3", "-p 65137"] {
+        for flags in ["--nodes 101", "--nodes 99 --spares 2", "--nodes 67 -t 3", "-p 65137"] {
             assert!(plan(flags).is_err(), "{flags}");
         }
     }

@@ -1,13 +1,18 @@
 //! The command line: one file per command.
 
+mod admin;
 mod bench;
 mod definition;
+mod drain;
 mod etcd;
 mod files;
 mod init;
 mod local;
+mod local_secret;
 mod options;
+mod remove;
 mod serve;
+mod status;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -32,6 +37,12 @@ enum Command {
     Init(init::Arguments),
     /// Run one node of a cluster, or a single unprotected cache, with memcached's flags
     Serve(Box<serve::Arguments>),
+    /// Show a cluster's nodes, groups and redundancy
+    Status(status::Arguments),
+    /// Move a node's shards to a spare, with no loss of redundancy
+    Drain(admin::NodeFlags),
+    /// Make the cluster forget a dead or drained node
+    Remove(admin::NodeFlags),
     /// Measure the throughput, latency and CPU use of any memcached server
     Bench(bench::Arguments),
     #[command(name = CHILD_COMMAND, hide = true)]
@@ -52,6 +63,9 @@ pub fn main() -> ExitCode {
         Command::Local(arguments) => local::run(arguments),
         Command::Init(arguments) => init::run(arguments),
         Command::Serve(arguments) => serve::run(*arguments, given),
+        Command::Status(arguments) => status::run(arguments),
+        Command::Drain(arguments) => drain::run(arguments),
+        Command::Remove(arguments) => remove::run(arguments),
         Command::Bench(arguments) => bench::run(arguments),
         Command::LocalNode => match run_child() {
             Ok(status) => return status,

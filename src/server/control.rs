@@ -3,22 +3,26 @@
 use std::convert::Infallible;
 use std::future;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 
+use super::admin::{Admin, State};
 use super::coordinator::{Coordinator, Reading};
 use super::signals::StopSignals;
 use super::worker::Workers;
-use super::{Config, Server, admin};
+use super::{Config, Server};
 use crate::cluster::{Node, NodeId, Registration, Report};
 
 /// How long a node that is told to stop waits for its shards to be taken from it.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(3);
 /// Time for its releases and last replies to go out.
 const FLUSH_TIME: Duration = Duration::from_millis(100);
+const READY_POLL: Duration = Duration::from_millis(10);
+const MAX_ORDERS: usize = 16;
 
 /// Registers the node, starts its workers, and runs until a signal or a failure.
 pub async fn run(
@@ -28,6 +32,7 @@ pub async fn run(
 ) -> Result<()> {
     let Server { config, clients, peers, admin } = server;
     let mut signals = StopSignals::catch()?;
+    let admin = admin.map(|listener| Admin::start(listener, config.secret.clone()));
     let (node, records) = tokio::select! {
         registered = coordinator.register(registration(&config)) => registered?,
         () = signals.next() => return Ok(()),
@@ -35,12 +40,19 @@ pub async fn run(
     records.spec.check()?;
     ensure!(records.layout.fits(records.spec.code, records.spec.groups), "the layout is damaged");
     let is_protected = records.spec.is_protected();
-    let reading = watch::Sender::new(Reading { records, asked_us: None });
-    let workers = Workers::start(&config, node, &reading.borrow(), clients, peers)?;
+    let reading = watch::Sender::new(Reading { records, controller: None, asked_us: None });
+    let workers = Rc::new(Workers::start(&config, node, &reading.borrow(), clients, peers)?);
     let (report, leaving) = (watch::Sender::new(None), watch::Sender::new(false));
-    if let Some(listener) = admin {
-        let state = admin::State { node, reading: reading.subscribe(), report: report.subscribe() };
-        tokio_uring::spawn(admin::serve(listener, state));
+    let (orders, ordered) = mpsc::channel(MAX_ORDERS);
+    let state = State {
+        node,
+        reading: reading.subscribe(),
+        report: report.subscribe(),
+        orders,
+        workers: workers.clone(),
+    };
+    if let Some(admin) = admin {
+        admin.attach(state.clone());
     }
     let stop = async {
         signals.next().await;
@@ -50,10 +62,14 @@ pub async fn run(
         }
     };
     let Err(error) = tokio::select! {
-        failed = coordinator.follow(report.subscribe(), &reading) => failed,
+        failed = coordinator.follow(report.subscribe(), ordered, &reading) => {
+            // The operator who removed this node may be waiting for this node's answer.
+            sleep(FLUSH_TIME).await;
+            failed
+        }
         failed = brief_workers(reading.subscribe(), &workers) => failed,
         failed = merge_reports(workers.reports(), leaving.subscribe(), &report) => failed,
-        failed = announce(node, reading.subscribe(), on_ready) => failed,
+        never = announce(&state, on_ready) => Ok(never),
         failed = workers.failure() => failed,
         () = stop => return Ok(()),
     };
@@ -78,15 +94,10 @@ fn registration(config: &Config) -> Registration {
     }
 }
 
-async fn announce(
-    node: Node,
-    mut reading: watch::Receiver<Reading>,
-    on_ready: impl FnOnce(),
-) -> Result<Infallible> {
-    let is_ready = |Reading { records, .. }: &Reading| {
-        records.member(node).is_some_and(|member| member.report.is_some()) && records.is_serving()
-    };
-    reading.wait_for(is_ready).await?;
+async fn announce(state: &State, on_ready: impl FnOnce()) -> Infallible {
+    while state.obstacle().is_some() {
+        sleep(READY_POLL).await;
+    }
     on_ready();
     future::pending().await
 }

@@ -4,28 +4,33 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 
+use super::orders::Order;
 use crate::cluster::{Node, Records, Registration, Report, Spec};
 
 /// The latest that a node knows of the coordinator's records.
 pub struct Reading {
     pub records: Records,
+    /// The node that is the controller, if a node is.
+    pub controller: Option<Node>,
     /// The records are no older than a linearizable read asked for at this monotonic time.
     pub asked_us: Option<u64>,
 }
 
-/// Both directions are latest-value cells, so a slow side skips values and nothing queues.
+/// Reports and readings are latest-value cells, so a slow side skips values and nothing queues.
 pub trait Coordinator {
     /// Records this run of the node, whose incarnation in `registration` is ignored. Returns the
     /// node with an incarnation higher than all before, and records that include it.
     async fn register(&mut self, registration: Registration) -> Result<(Node, Records)>;
 
-    /// Publishes each `report`, keeps `reading` current, and confirms it at once and then every
-    /// [`confirm_interval`]. An error ends the node, so outlast whatever may pass.
+    /// Publishes each `report`, tries each of the `orders` once, keeps `reading` current, and
+    /// confirms it at once and then every [`confirm_interval`]. An error ends the node, so outlast
+    /// whatever may pass.
     async fn follow(
         self,
         report: watch::Receiver<Option<Report>>,
+        orders: mpsc::Receiver<Order>,
         reading: &watch::Sender<Reading>,
     ) -> Result<Infallible>;
 }

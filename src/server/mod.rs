@@ -1,12 +1,13 @@
 //! The threads of a running node: its workers, and a control thread for everything else.
 
-mod admin;
+pub mod admin;
 mod control;
 mod coordinator;
 pub mod etcd;
 mod journal;
 pub mod local;
 pub mod log;
+mod orders;
 mod scrubs;
 mod signals;
 mod standalone;

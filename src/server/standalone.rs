@@ -3,9 +3,10 @@
 use std::convert::Infallible;
 
 use anyhow::Result;
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 
 use super::coordinator::{Coordinator, Reading, confirm_interval};
+use super::orders::Order;
 use crate::cluster::{Member, Node, Records, Registration, Report, View};
 use crate::sys::clock;
 
@@ -25,6 +26,7 @@ impl Coordinator for Standalone {
     async fn follow(
         self,
         mut report: watch::Receiver<Option<Report>>,
+        _: mpsc::Receiver<Order>,
         reading: &watch::Sender<Reading>,
     ) -> Result<Infallible> {
         let interval = confirm_interval(&self.0.spec);

@@ -18,6 +18,7 @@ mod faults;
 mod inspection;
 mod lifecycle;
 mod limits;
+mod operate;
 mod outages;
 mod partitions;
 mod protocol;

@@ -4,7 +4,7 @@ use std::env;
 use std::ffi::OsString;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, ValueHint};
 use toml::de::{DeTable, DeValue};
@@ -37,6 +37,8 @@ fn flags(path: &Path, text: &str, is_overridden: impl Fn(&Arg) -> bool) -> Resul
     let table = DeTable::parse(text).map_err(|error| {
         anyhow!("{}: {}", place(error.span().unwrap_or_default().start), error.message())
     })?;
+    // A file that was cut short must not turn a node into a lone cache.
+    ensure!(!table.get_ref().is_empty(), "{} sets nothing", path.display());
     let (command, directory) = (command(), path.parent().unwrap_or(Path::new("")));
     let (mut all, mut seen) = (Vec::new(), Vec::new());
     for (key, value) in table.get_ref() {
@@ -153,5 +155,6 @@ mod tests {
             let error = read(&format!("udp-port = 0\n{text}")).unwrap_err();
             assert!(error.starts_with("/etc/x.toml, line 2: ") && error.contains(cause), "{error}");
         }
+        assert_eq!(read("# port = 1\n"), Err("/etc/x.toml sets nothing".into()));
     }
 }

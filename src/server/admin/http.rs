@@ -1,11 +1,13 @@
 //! Just enough HTTP: one request per connection, bounded in size, time and number.
 
+use std::fmt::Display;
 use std::io;
 use std::net::Shutdown;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::Serialize;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_uring::net::{TcpListener, TcpStream};
@@ -14,53 +16,71 @@ const MAX_CONNECTIONS: usize = 64;
 const MAX_HEAD_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 64;
 const READ_BYTES: usize = 4 << 10;
-/// For the whole exchange.
+/// For the request to arrive, and again for the response to leave.
 const TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-pub struct Request<'a> {
-    pub method: &'a str,
-    /// Without the query.
-    pub path: &'a str,
+/// A request's head. No route takes a body.
+pub struct Request {
+    pub method: String,
+    /// The path and the query.
+    pub target: String,
+    /// Empty if there is no such header.
+    pub authorization: String,
+}
+
+impl Request {
+    pub fn path(&self) -> &str {
+        self.target.split_once('?').map_or(&self.target, |(path, _)| path)
+    }
+
+    /// Its value as sent, since no name needs escaping. Empty for a bare `?name`.
+    pub fn parameter(&self, name: &str) -> Option<&str> {
+        let pairs = self.target.split_once('?')?.1.split('&');
+        let mut pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        pairs.find(|pair| pair.0 == name).map(|pair| pair.1)
+    }
 }
 
 #[derive(Clone, Copy)]
-pub enum Status {
+pub enum Code {
     Ok,
     BadRequest,
+    Forbidden,
     NotFound,
     MethodNotAllowed,
+    Conflict,
     HeadTooLarge,
     Unavailable,
 }
 
 pub struct Response {
-    status: Status,
+    code: Code,
     content_type: &'static str,
     body: String,
 }
 
 impl Response {
-    pub fn text(status: Status, line: &str) -> Response {
-        Response { status, content_type: "text/plain; charset=utf-8", body: format!("{line}\n") }
+    pub fn text(code: Code, text: impl Display) -> Response {
+        let body = format!("{}\n", text.to_string().trim_end());
+        Response { code, content_type: "text/plain; charset=utf-8", body }
     }
 
-    pub fn json(value: &serde_json::Value) -> Response {
-        Response {
-            status: Status::Ok,
-            content_type: "application/json",
-            body: format!("{value}\n"),
-        }
+    pub fn json(value: &impl Serialize) -> Response {
+        let body = serde_json::to_string(value).expect("every answer has a JSON form") + "\n";
+        Response { code: Code::Ok, content_type: "application/json", body }
     }
 
     fn encode(&self, with_body: bool) -> Vec<u8> {
-        let status = match self.status {
-            Status::Ok => "200 OK",
-            Status::BadRequest => "400 Bad Request",
-            Status::NotFound => "404 Not Found",
-            Status::MethodNotAllowed => "405 Method Not Allowed\r\nAllow: GET, HEAD",
-            Status::HeadTooLarge => "431 Request Header Fields Too Large",
-            Status::Unavailable => "503 Service Unavailable",
+        let status = match self.code {
+            Code::Ok => "200 OK",
+            Code::BadRequest => "400 Bad Request",
+            Code::Forbidden => "403 Forbidden",
+            Code::NotFound => "404 Not Found",
+            Code::MethodNotAllowed => "405 Method Not Allowed\r\nAllow: GET, HEAD, POST",
+            Code::Conflict => "409 Conflict",
+            Code::HeadTooLarge => "431 Request Header Fields Too Large",
+            Code::Unavailable => "503 Service Unavailable",
         };
         let text = format!(
             "HTTP/1.1 {status}\r\nContent-Type: {}\r\nContent-Length: {}\r\n\
@@ -73,10 +93,10 @@ impl Response {
     }
 }
 
-/// Answers each request by `route`, for as long as it is polled.
+/// Answers each request by `route`, which must bound its own time.
 pub async fn serve(
     listener: std::net::TcpListener,
-    route: impl Fn(&Request) -> Response + 'static,
+    route: impl AsyncFn(Request) -> Response + 'static,
 ) {
     let (listener, route) = (TcpListener::from_std(listener), Rc::new(route));
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
@@ -87,7 +107,7 @@ pub async fn serve(
         };
         let route = route.clone();
         tokio_uring::spawn(async move {
-            if let Ok(Err(error)) = timeout(TIMEOUT, exchange(&socket, &*route)).await {
+            if let Err(error) = exchange(&socket, &*route).await {
                 tracing::debug!("lost an admin connection: {error}");
             }
             // Dropping a read does not cancel it, and it would hold the socket open.
@@ -97,14 +117,28 @@ pub async fn serve(
     }
 }
 
-async fn exchange(socket: &TcpStream, route: &impl Fn(&Request) -> Response) -> io::Result<()> {
+async fn exchange(socket: &TcpStream, route: &impl AsyncFn(Request) -> Response) -> io::Result<()> {
+    let reply = match timeout(TIMEOUT, receive(socket)).await?? {
+        Ok(request) => {
+            let with_body = request.method != "HEAD";
+            route(request).await.encode(with_body)
+        }
+        Err(refusal) => refusal.encode(true),
+    };
+    timeout(TIMEOUT, send(socket, reply)).await?
+}
+
+async fn receive(socket: &TcpStream) -> io::Result<Result<Request, Response>> {
     let mut head = Vec::new();
-    let reply = loop {
-        match answer(&head, route) {
-            Some(reply) => break reply,
+    loop {
+        match parse(&head) {
+            Some(parsed) => return Ok(parsed),
             None => head.extend(read(socket).await?.ok_or(io::ErrorKind::UnexpectedEof)?),
         }
-    };
+    }
+}
+
+async fn send(socket: &TcpStream, reply: Vec<u8>) -> io::Result<()> {
     socket.write_all(reply).await.0?;
     socket.shutdown(Shutdown::Write)?;
     // Closing with input unread would reset the connection, and could destroy the reply.
@@ -117,41 +151,49 @@ async fn read(socket: &TcpStream) -> io::Result<Option<Vec<u8>>> {
     Ok((result? > 0).then_some(bytes))
 }
 
-/// The reply, once `head` is enough to give one.
-fn answer(head: &[u8], route: &impl Fn(&Request) -> Response) -> Option<Vec<u8>> {
+/// The request or its refusal, once `head` is enough to tell.
+fn parse(head: &[u8]) -> Option<Result<Request, Response>> {
     let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
     let mut request = httparse::Request::new(&mut headers);
-    let response = match request.parse(head) {
+    Some(match request.parse(head) {
         Ok(httparse::Status::Complete(_)) => {
-            let path = request.path?.split('?').next()?;
-            route(&Request { method: request.method?, path })
+            let mut headers = request.headers.iter();
+            let found = headers.find(|header| header.name.eq_ignore_ascii_case("authorization"));
+            Ok(Request {
+                method: request.method?.into(),
+                target: request.path?.into(),
+                authorization: String::from_utf8_lossy(found.map_or(b"", |it| it.value)).into(),
+            })
         }
         Ok(httparse::Status::Partial) if head.len() < MAX_HEAD_BYTES => return None,
         Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
-            Response::text(Status::HeadTooLarge, "the request's head is too large")
+            Err(Response::text(Code::HeadTooLarge, "the request's head is too large"))
         }
-        Err(error) => Response::text(Status::BadRequest, &format!("not HTTP: {error}")),
-    };
-    Some(response.encode(request.method != Some("HEAD")))
+        Err(error) => Err(Response::text(Code::BadRequest, format!("not HTTP: {error}"))),
+    })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn reply(head: &str) -> Option<String> {
-        let echo = |request: &Request| Response::text(Status::Ok, request.path);
-        answer(head.as_bytes(), &echo).map(|reply| String::from_utf8(reply).unwrap())
+    #[test]
+    fn a_request_is_taken_only_when_its_head_is_whole() {
+        let head = b"POST /drain?now&node=a HTTP/1.1\r\nAUTHORIZATION: proof\r\n\r\n";
+        (0..head.len()).for_each(|len| assert!(parse(&head[..len]).is_none()));
+        let Some(Ok(request)) = parse(head) else { panic!("refused") };
+        assert_eq!((request.path(), &*request.authorization), ("/drain", "proof"));
+        let parameters = ["now", "node", "no"].map(|name| request.parameter(name));
+        assert_eq!(parameters, [Some(""), Some("a"), None]);
     }
 
     #[test]
-    fn a_request_is_answered_only_when_its_head_is_whole() {
-        let head = "GET /status?pretty HTTP/1.1\r\nHost: x\r\n\r\n";
-        (0..head.len()).for_each(|len| assert_eq!(reply(&head[..len]), None));
-        let full = reply(head).unwrap();
-        assert!(full.starts_with("HTTP/1.1 200 OK\r\n") && full.contains("Content-Length: 8\r\n"));
-        let bodiless = reply(&head.replace("GET", "HEAD")).unwrap();
-        assert_eq!(bodiless + "/status\n", full);
+    fn a_response_without_its_body_still_gives_the_length() {
+        let encode =
+            |with_body| String::from_utf8(Response::text(Code::Ok, "ok").encode(with_body));
+        let full = encode(true).unwrap();
+        assert!(full.starts_with("HTTP/1.1 200 OK\r\n") && full.contains("Content-Length: 3\r\n"));
+        assert_eq!(encode(false).unwrap() + "ok\n", full);
     }
 
     #[test]
@@ -159,7 +201,8 @@ mod tests {
         let many_headers = format!("GET / HTTP/1.1\r\n{}\r\n", "a: b\r\n".repeat(MAX_HEADERS + 1));
         let endless = format!("GET /{}", "x".repeat(MAX_HEAD_BYTES));
         for (head, code) in [("get key\r\n", 400), (&many_headers, 431), (&endless, 431)] {
-            assert!(reply(head).unwrap().starts_with(&format!("HTTP/1.1 {code} ")));
+            let Some(Err(refusal)) = parse(head.as_bytes()) else { panic!("taken") };
+            assert!(refusal.encode(true).starts_with(format!("HTTP/1.1 {code} ").as_bytes()));
         }
     }
 }

@@ -1,50 +1,166 @@
-//! The admin port's routes.
+//! The admin port's routes. docs/operations.md lists them.
 
 mod http;
-mod status;
+mod metrics;
+mod page;
+mod progress;
+pub mod proof;
+pub mod status;
 
+use std::cell::{OnceCell, RefCell};
 use std::net::TcpListener;
+use std::rc::Rc;
+use std::time::Duration;
 
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
+use tokio::time::timeout;
 
 use super::coordinator::Reading;
-use crate::cluster::{Node, Report};
-use http::{Request, Response, Status};
+use super::orders::Order;
+use super::worker::Workers;
+use crate::cluster::{Node, NodeId, Report};
+use http::{Code, Request, Response};
+use progress::Stopwatch;
+use proof::Gate;
+use status::Status;
 
-/// What the routes can see of the node.
+/// How long a caller waits for the coordinator to carry out an order.
+const ORDER_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The admin port. It answers from the start, since a node may wait long for its coordinator.
+pub struct Admin {
+    gate: RefCell<Gate>,
+    state: OnceCell<State>,
+    stopwatch: RefCell<Stopwatch>,
+}
+
+/// What the routes can reach of a node that has joined its cluster.
+#[derive(Clone)]
 pub struct State {
     pub node: Node,
     pub reading: watch::Receiver<Reading>,
     pub report: watch::Receiver<Option<Report>>,
+    pub orders: mpsc::Sender<Order>,
+    pub workers: Rc<Workers>,
 }
 
-/// Answers requests for as long as it is polled.
-pub async fn serve(listener: TcpListener, state: State) {
-    http::serve(listener, move |request| route(request, &state)).await;
-}
+impl Admin {
+    /// Answers requests from now on.
+    pub fn start(listener: TcpListener, secret: Vec<u8>) -> Rc<Admin> {
+        let (state, stopwatch) = Default::default();
+        let admin = Rc::new(Admin { gate: Gate::new(secret).into(), state, stopwatch });
+        let router = admin.clone();
+        tokio_uring::spawn(http::serve(listener, async move |request| {
+            router.route(&request).await
+        }));
+        admin
+    }
 
-fn route(request: &Request, state: &State) -> Response {
-    let page: fn(&State) -> Response = match request.path {
-        "/healthz" => |_| Response::text(Status::Ok, "ok"),
-        "/readyz" => readiness,
-        "/status" => {
-            |state| Response::json(&status::of(&state.reading.borrow().records, state.node))
+    pub fn attach(self: Rc<Admin>, state: State) {
+        let mut reading = self.state.get_or_init(|| state).reading.clone();
+        tokio_uring::spawn(async move {
+            while reading.changed().await.is_ok() {
+                self.stopwatch.borrow_mut().observe(&reading.borrow().records);
+            }
+        });
+    }
+
+    async fn route(&self, request: &Request) -> Response {
+        match (&*request.method, request.path(), self.state.get()) {
+            ("GET" | "HEAD", "/healthz", _) => Response::text(Code::Ok, "ok"),
+            (_, _, None) => Response::text(Code::Unavailable, "waiting to join its cluster"),
+            ("GET" | "HEAD", _, Some(state)) => self.show(request, state),
+            ("POST", _, Some(state)) => {
+                let verdict = self.gate.borrow_mut().admit(&request.authorization, &request.target);
+                match verdict {
+                    Ok(()) => change(request, state).await,
+                    Err(cause) => Response::text(Code::Forbidden, cause),
+                }
+            }
+            _ => Response::text(Code::MethodNotAllowed, "use GET or POST"),
         }
-        _ => return Response::text(Status::NotFound, "try /status, /healthz or /readyz"),
-    };
-    match request.method {
-        "GET" | "HEAD" => page(state),
-        _ => Response::text(Status::MethodNotAllowed, "use GET"),
+    }
+
+    /// The routes that anyone may call.
+    fn show(&self, request: &Request, state: &State) -> Response {
+        let status = || Status::of(&state.reading.borrow(), state.node, &self.stopwatch.borrow());
+        match request.path() {
+            "/" => Response::text(Code::Ok, status()),
+            "/status" => Response::json(&status()),
+            "/metrics" => {
+                Response::text(Code::Ok, metrics::render(&state.workers.stats(), &status()))
+            }
+            "/readyz" => match state.obstacle() {
+                Some(obstacle) => Response::text(Code::Unavailable, obstacle),
+                None if request.parameter("whole").is_some() && !status().whole => {
+                    Response::text(Code::Unavailable, "the cluster is short of full redundancy")
+                }
+                None => Response::text(Code::Ok, "ready"),
+            },
+            "/nonce" => match self.gate.borrow_mut().issue_nonce() {
+                Ok(nonce) => Response::json(&nonce),
+                Err(cause) => Response::text(Code::Unavailable, cause),
+            },
+            _ => Response::text(Code::NotFound, "try /, /status, /metrics, /healthz or /readyz"),
+        }
     }
 }
 
-/// Whether clients should be sent to this node.
-fn readiness(state: &State) -> Response {
-    let obstacle = match &*state.report.borrow() {
-        None => "starting",
-        Some(report) if report.leaving => "leaving",
-        _ if !state.reading.borrow().records.is_serving() => "a column has no serving owner",
-        _ => return Response::text(Status::Ok, "ready"),
-    };
-    Response::text(Status::Unavailable, obstacle)
+/// The routes that need the cluster's secret.
+async fn change(request: &Request, state: &State) -> Response {
+    match request.path() {
+        "/drain" => state.order(Order::Drain, request).await,
+        "/remove" => state.order(Order::Remove, request).await,
+        _ => Response::text(Code::NotFound, "try /drain or /remove"),
+    }
+}
+
+impl State {
+    /// Why clients should not be sent to this node.
+    pub fn obstacle(&self) -> Option<&'static str> {
+        let records = &self.reading.borrow().records;
+        let is_alone = || {
+            let counters = self.workers.stats().counters;
+            counters.peer_links_tcp + counters.peer_links_rdma == 0
+                || records.is_outvoted(self.node)
+        };
+        match &*self.report.borrow() {
+            None => Some("starting"),
+            Some(report) if report.leaving => Some("leaving"),
+            _ if !records.is_serving() => Some("a column has no serving owner"),
+            _ if records.spec.is_protected() && is_alone() => Some("cut off from its peers"),
+            _ => None,
+        }
+    }
+
+    /// Answers once the order shows in this node's records.
+    async fn order(&self, kind: fn(Node) -> Order, request: &Request) -> Response {
+        let name = request.parameter("node").unwrap_or_default();
+        let order = {
+            let records = &self.reading.borrow().records;
+            let member = records.members.get(&NodeId::of(name));
+            let Some(member) = member.filter(|member| member.registration.name == name) else {
+                return Response::text(
+                    Code::NotFound,
+                    format!("no node is registered as {name:?}"),
+                );
+            };
+            let order = kind(member.registration.node);
+            if let Err(cause) = order.check(records) {
+                return Response::text(Code::Conflict, cause);
+            }
+            order
+        };
+        tracing::info!("an operator asks for {}", request.target.escape_debug());
+        let carried_out = async {
+            self.orders.send(order).await.ok()?;
+            self.reading.clone().wait_for(|now| order.is_done(&now.records)).await.ok().map(drop)
+        };
+        match timeout(ORDER_TIMEOUT, carried_out).await {
+            Ok(Some(())) => Response::json(&name),
+            _ => {
+                Response::text(Code::Unavailable, "the coordinator has not confirmed it; try again")
+            }
+        }
+    }
 }

@@ -1,67 +1,206 @@
 //! `/status`: the records, less what must stay secret, such as the hash seed.
 
-use serde_json::{Value, json};
+use std::net::SocketAddr;
 
-use crate::cluster::{Member, Node, Records, Role, View};
+use serde::{Deserialize, Serialize};
 
-pub fn of(records: &Records, this_node: Node) -> Value {
-    let (spec, views) = (&records.spec, || records.views.values());
-    json!({
-        "cluster": spec.name,
-        "code": spec.code.to_string(),
-        "lease_ms": spec.lease_ms,
-        "memory_bytes": spec.memory_bytes,
-        "node": name(records, this_node),
-        "serving": records.is_serving(),
-        "tolerates": views().map(View::tolerates).min(),
-        "rebuilding": views().map(View::rebuilding).sum::<usize>(),
-        "nodes": Value::from_iter(records.members.values().map(|member| node(records, member))),
-        "groups": Value::from_iter(views().map(|view| group(records, view))),
-    })
+use super::progress::{Progress, Stopwatch};
+use crate::cluster::{Epoch, GroupId, Member, Node, NodeId, Records, Role, Seat, State, View};
+use crate::server::coordinator::Reading;
+use crate::sys::clock;
+
+/// The cluster as one node sees it.
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub cluster: String,
+    pub code: String,
+    pub lease_ms: u64,
+    pub memory_bytes: u64,
+    /// The node that answers.
+    pub node: String,
+    /// `None` also when the controller is no node, as under `xorcache local`.
+    pub controller: Option<String>,
+    /// How long ago the coordinator last confirmed all this.
+    pub age_ms: Option<u64>,
+    pub serving: bool,
+    /// Every shard is complete and at home, on a node in good health.
+    pub whole: bool,
+    pub tolerates: usize,
+    pub rebuilding: usize,
+    pub progress: Option<Progress>,
+    /// How often a data column has been given up since the cluster was defined.
+    pub columns_lost: u64,
+    pub columns_vacant: usize,
+    pub nodes: Vec<NodeStatus>,
+    pub groups: Vec<GroupStatus>,
 }
 
-fn node(records: &Records, member: &Member) -> Value {
-    let registration = &member.registration;
-    let state = match &member.report {
-        _ if member.exited => "exited",
-        None => "silent",
-        Some(report) if report.leaving => "leaving",
-        Some(report) if report.draining => "draining",
-        Some(_) => "running",
-    };
+#[derive(Default, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub name: String,
+    pub incarnation: Option<u64>,
+    pub zone: Option<String>,
+    pub state: NodeState,
+    pub seated: bool,
+    pub shards: usize,
+    pub client_address: Option<SocketAddr>,
+    pub admin_address: Option<SocketAddr>,
+    pub suspects: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum NodeState {
+    Running,
+    /// Running, with no seat.
+    Spare,
+    Draining,
+    Drained,
+    Leaving,
+    /// Some peers do not hear it.
+    Suspected,
+    /// Its peers hear it, but the coordinator does not.
+    Silent,
+    /// Most peers do not hear it.
+    Down,
+    Exited,
+    /// It has a seat, but is not registered.
+    #[default]
+    Absent,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct GroupStatus {
+    pub group: GroupId,
+    pub epoch: Epoch,
+    pub whole: bool,
+    pub tolerates: usize,
+    pub vacant_columns: Vec<u8>,
+    pub shards: Vec<ShardStatus>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ShardStatus {
+    pub node: String,
+    pub column: u8,
+    pub state: State,
+    pub owner: bool,
+    pub converted_bytes: Option<u64>,
+    pub remaining_bytes: Option<u64>,
+}
+
+impl Status {
+    pub(super) fn of(reading: &Reading, this_node: Node, stopwatch: &Stopwatch) -> Status {
+        let records = &reading.records;
+        let (spec, views) = (&records.spec, || records.views.values());
+        let nodes = nodes(records);
+        let groups: Vec<_> = views().map(|view| group(records, view)).collect();
+        let (serving, has_all) = (records.is_serving(), groups.len() == usize::from(spec.groups));
+        Status {
+            cluster: spec.name.clone(),
+            code: spec.code.to_string(),
+            lease_ms: spec.lease_ms,
+            memory_bytes: spec.memory_bytes,
+            node: name(records, this_node),
+            controller: reading.controller.map(|node| name(records, node)),
+            age_ms: reading.asked_us.map(|asked_us| (clock::mono_us() - asked_us) / 1000),
+            serving,
+            whole: serving
+                && groups.iter().all(|group| group.whole)
+                && nodes.iter().all(|node| !node.seated || node.state == NodeState::Running),
+            tolerates: views().map(View::tolerates).min().filter(|_| has_all).unwrap_or(0),
+            rebuilding: views().map(View::rebuilding).sum(),
+            progress: stopwatch.progress(),
+            columns_lost: views().flat_map(|view| &view.losses).copied().map(u64::from).sum(),
+            columns_vacant: views().flat_map(View::vacant).count(),
+            nodes,
+            groups,
+        }
+    }
+}
+
+fn nodes(records: &Records) -> Vec<NodeStatus> {
+    let absent = records.layout.seats.iter().filter(|it| !records.members.contains_key(&it.id()));
+    let absent = absent.cloned().map(|Seat { name, zone }| NodeStatus {
+        name,
+        zone,
+        seated: true,
+        ..NodeStatus::default()
+    });
+    let members = records.members.values().map(|member| node(records, member));
+    let mut nodes: Vec<_> = members.chain(absent).collect();
+    // So that node-10 comes after node-9.
+    nodes.sort_by_cached_key(|node| (node.name.len(), node.name.clone()));
+    nodes
+}
+
+fn node(records: &Records, member: &Member) -> NodeStatus {
+    let (registration, node) = (&member.registration, member.registration.node);
+    let seat = records.layout.seats.iter().find(|seat| seat.id() == node.id);
     let suspects = member.report.iter().flat_map(|report| &report.suspects);
-    json!({
-        "name": registration.name,
-        "incarnation": registration.node.incarnation,
-        "zone": registration.zone,
-        "state": state,
-        "client_address": registration.client_address,
-        "admin_address": registration.admin_address,
-        "suspects": Value::from_iter(suspects.map(|&suspect| name(records, suspect))),
-    })
+    let suspects = suspects.filter_map(|&suspect| records.member(suspect));
+    NodeStatus {
+        name: registration.name.clone(),
+        incarnation: Some(node.incarnation),
+        zone: seat.map_or(&registration.zone, |seat| &seat.zone).clone(),
+        state: state(records, member),
+        seated: seat.is_some(),
+        shards: records.views.values().filter(|view| view.role(node).is_some()).count(),
+        client_address: Some(registration.client_address),
+        admin_address: Some(registration.admin_address),
+        suspects: suspects.map(|suspect| suspect.registration.name.clone()).collect(),
+    }
 }
 
-fn group(records: &Records, view: &View) -> Value {
+fn state(records: &Records, member: &Member) -> NodeState {
+    let node = member.registration.node;
+    let is_credible = |accuser: &Member| !records.is_outvoted(accuser.registration.node);
+    let is_seated = records.layout.is_seated(node.id);
+    match &member.report {
+        _ if member.exited => NodeState::Exited,
+        _ if records.is_outvoted(node) => NodeState::Down,
+        _ if records.accusers(node).any(is_credible) => NodeState::Suspected,
+        None => NodeState::Silent,
+        Some(report) if report.leaving => NodeState::Leaving,
+        Some(report) if report.draining && (is_seated || records.has_shards(node)) => {
+            NodeState::Draining
+        }
+        Some(report) if report.draining => NodeState::Drained,
+        Some(_) if is_seated => NodeState::Running,
+        Some(_) => NodeState::Spare,
+    }
+}
+
+fn group(records: &Records, view: &View) -> GroupStatus {
     let shard = |role: &Role| {
         let report = records.group_report(role.node, view.group);
-        json!({
-            "node": name(records, role.node),
-            "column": role.column,
-            "state": role.state,
-            "owner": view.owned_by(role.node).is_some(),
-            "converted_bytes": report.map(|report| report.converted_bytes),
-            "remaining_bytes": report.map(|report| report.remaining_bytes),
-        })
+        ShardStatus {
+            node: name(records, role.node),
+            column: role.column,
+            state: role.state,
+            owner: view.owned_by(role.node).is_some(),
+            converted_bytes: report.map(|report| report.converted_bytes),
+            remaining_bytes: report.map(|report| report.remaining_bytes),
+        }
     };
-    json!({
-        "group": view.group,
-        "epoch": view.epoch,
-        "tolerates": view.tolerates(),
-        "vacant_columns": Value::from_iter(view.vacant()),
-        "shards": Value::from_iter(view.roles.iter().map(shard)),
-    })
+    let mut shards: Vec<_> = view.roles.iter().map(shard).collect();
+    shards.sort_by_key(|shard| shard.column);
+    let homes = records.layout.homes(view.group);
+    let is_at_home = |role: &Role| {
+        role.state == State::Settled
+            && homes.get(usize::from(role.column)) == Some(&role.node.id)
+            && records.member(role.node).is_some()
+    };
+    GroupStatus {
+        group: view.group,
+        epoch: view.epoch,
+        whole: view.roles.len() == homes.len() && view.roles.iter().all(is_at_home),
+        tolerates: view.tolerates(),
+        vacant_columns: view.vacant().collect(),
+        shards,
+    }
 }
 
-fn name(records: &Records, node: Node) -> Option<&str> {
-    records.members.get(&node.id).map(|member| member.registration.name.as_str())
+fn name(records: &Records, Node { id: NodeId(id), .. }: Node) -> String {
+    records.name_of(NodeId(id)).map_or_else(|| format!("#{id}"), str::to_owned)
 }

@@ -124,6 +124,11 @@ impl Txn {
         self.success.push(json!({ "request_put": put }));
         self
     }
+
+    pub fn delete(mut self, key: &str) -> Txn {
+        self.success.push(json!({ "request_delete_range": { "key": encode(key) } }));
+        self
+    }
 }
 
 /// Selects the keys that begin with `prefix`, which ends in a slash.

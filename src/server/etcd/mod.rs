@@ -9,17 +9,21 @@ mod presence;
 mod registry;
 mod schema;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 mod trouble;
 
 use std::convert::Infallible;
 
 use anyhow::{Context, Result, ensure};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 use tokio::time::sleep;
 
 use super::coordinator::{Coordinator, Reading, confirm_interval, ensure_registered};
+use super::orders::Order;
 use crate::cluster::{Node, Records, Registration, Report};
 pub use access::{Access, Endpoint, Login};
+use api::Txn;
 use client::Client;
 use election::Candidate;
 use mirror::{Mirror, RETRY};
@@ -89,20 +93,44 @@ impl<F: Fn(&Records) -> Result<()>> Etcd<F> {
         loop {
             {
                 let snapshot = snapshots.borrow_and_update();
-                ensure_registered(node, snapshot.registration(node.id))?;
                 let records = snapshot.records_after(&reading.borrow().records);
                 match records {
                     Ok(records) => {
                         trouble.end("the records in etcd are usable again");
-                        reading.send_replace(Reading { records, asked_us: snapshot.asked_us });
+                        let (controller, asked_us) = (snapshot.controller(), snapshot.asked_us);
+                        reading.send_replace(Reading { records, controller, asked_us });
                     }
                     Err(error) => {
                         trouble.note(format!("{error:#}; no failover until it is mended"))
                     }
                 }
+                ensure_registered(node, snapshot.registration(node.id))?;
             }
             snapshots.changed().await?;
         }
+    }
+
+    async fn obey(&self, mut orders: mpsc::Receiver<Order>) -> Result<Infallible> {
+        loop {
+            let order = orders.recv().await.context("the control thread has stopped")?;
+            let outcome =
+                async { anyhow::Ok(self.mirror.client.commit(self.enact(order)?).await?) };
+            if let Err(error) = outcome.await {
+                tracing::warn!("cannot carry out the operator's order: {error:#}");
+            }
+        }
+    }
+
+    fn enact(&self, order: Order) -> Result<Txn> {
+        let (snapshot, id) = (self.mirror.snapshot(), order.node().id);
+        order.check(&snapshot.records()?)?;
+        let txn = snapshot.if_unchanged([Key::Node(id), Key::Layout]);
+        Ok(match order {
+            Order::Drain(node) => txn.put(&snapshot.prefix.path(Key::Drain(id)), &node),
+            Order::Remove(_) => [Key::Node(id), Key::Report(id), Key::Drain(id)]
+                .into_iter()
+                .fold(txn, |txn, key| txn.delete(&snapshot.prefix.path(key))),
+        })
     }
 }
 
@@ -130,6 +158,7 @@ impl<F: Fn(&Records) -> Result<()>> Coordinator for Etcd<F> {
     async fn follow(
         self,
         report: watch::Receiver<Option<Report>>,
+        orders: mpsc::Receiver<Order>,
         reading: &watch::Sender<Reading>,
     ) -> Result<Infallible> {
         let node = self.node.context("not registered")?;
@@ -139,6 +168,7 @@ impl<F: Fn(&Records) -> Result<()>> Coordinator for Etcd<F> {
         tokio::select! {
             failed = self.mirror.run(interval) => failed,
             failed = self.relay(node, reading) => failed,
+            failed = self.obey(orders) => failed,
             failed = presence.run(report) => failed,
             failed = candidate.run(reading.subscribe()) => failed,
         }

@@ -16,6 +16,7 @@ pub enum Key {
     Controller,
     Node(NodeId),
     Report(NodeId),
+    Drain(NodeId),
     View(GroupId),
 }
 
@@ -27,6 +28,8 @@ pub enum Record {
     /// Its incarnation is the revision that wrote it.
     Node(Registration),
     Report(Reported),
+    /// The run that an operator has asked to drain.
+    Drain(Node),
     View(View),
 }
 
@@ -67,6 +70,7 @@ impl Prefix {
             Key::Controller => format!("{prefix}controller"),
             Key::Node(NodeId(id)) => format!("{prefix}nodes/{id}"),
             Key::Report(NodeId(id)) => format!("{prefix}reports/{id}"),
+            Key::Drain(NodeId(id)) => format!("{prefix}drains/{id}"),
             Key::View(group) => format!("{prefix}views/{group}"),
         }
     }
@@ -81,6 +85,7 @@ impl Prefix {
             ("controller", _) => Key::Controller,
             ("nodes", id) => Key::Node(NodeId(id.parse().ok()?)),
             ("reports", id) => Key::Report(NodeId(id.parse().ok()?)),
+            ("drains", id) => Key::Drain(NodeId(id.parse().ok()?)),
             ("views", group) => Key::View(group.parse().ok()?),
             _ => return None,
         };
@@ -96,6 +101,7 @@ impl Record {
             Key::Layout => Record::Layout(serde_json::from_slice(value)?),
             Key::Controller => Record::Controller(serde_json::from_slice(value)?),
             Key::Report(_) => Record::Report(serde_json::from_slice(value)?),
+            Key::Drain(_) => Record::Drain(serde_json::from_slice(value)?),
             Key::Node(id) => {
                 let mut registration: Registration = serde_json::from_slice(value)?;
                 ensure!(NodeId::of(&registration.name) == id, "its name is another node's");

@@ -153,7 +153,10 @@ impl Snapshot {
     }
 
     fn member(&self, registration: &Registration) -> Member {
-        let report = self.report(registration.node).cloned();
+        let node = registration.node;
+        let order = self.get(Key::Drain(node.id));
+        let draining = matches!(order, Ok(Some(&Record::Drain(ordered))) if ordered == node);
+        let report = self.report(node).map(|report| Report { draining, ..report.clone() });
         // etcd cannot know that a process has ended. Its successor's registration says so.
         Member { registration: registration.clone(), report, exited: false }
     }

@@ -7,12 +7,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, ReadHalf, WriteHalf};
 use tokio::net::UnixStream;
-use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 
 use crate::cluster::{Node, Records, Registration, Report};
 use crate::server::Config;
+use crate::server::orders::Order;
 
 const MAX_LINE_BYTES: u64 = 256 << 20;
 /// The pause after sending a report or the records, in which further changes gather.
@@ -45,6 +45,7 @@ pub struct Update {
 pub enum FromChild {
     Register(Registration),
     Report(Report),
+    Order(Order),
     Confirm {
         asked_us: u64,
     },
@@ -53,15 +54,16 @@ pub enum FromChild {
 }
 
 pub struct Receiver {
-    socket: BufReader<OwnedReadHalf>,
+    socket: BufReader<ReadHalf<UnixStream>>,
     line: Vec<u8>,
 }
 
-pub struct Sender(OwnedWriteHalf);
+pub struct Sender(WriteHalf<UnixStream>);
 
 pub fn open(socket: net::UnixStream) -> io::Result<(Receiver, Sender)> {
     socket.set_nonblocking(true)?;
-    let (read, write) = UnixStream::from_std(socket)?.into_split();
+    // The half from `into_split` would shut the socket when dropped, before a child's last words.
+    let (read, write) = tokio::io::split(UnixStream::from_std(socket)?);
     Ok((Receiver { socket: BufReader::new(read), line: Vec::new() }, Sender(write)))
 }
 

@@ -7,12 +7,13 @@ use std::os::unix::net::UnixStream;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 use tokio::time::{self, MissedTickBehavior};
 
 use super::channel::{self, FromChild, Launch, Receiver, Registered, Sender, Update};
 use crate::cluster::{Node, Records, Registration, Report};
-use crate::server::coordinator::{Coordinator, Reading, confirm_interval};
+use crate::server::coordinator::{Coordinator, Reading, confirm_interval, ensure_registered};
+use crate::server::orders::Order;
 use crate::server::{Server, log};
 use crate::sys::{self, clock};
 
@@ -47,48 +48,57 @@ fn read_launch(socket: &UnixStream) -> Result<Launch> {
 struct Supervisor {
     socket: UnixStream,
     /// From registration on; it needs the control thread's runtime.
-    channel: Option<(Receiver, Sender)>,
+    channel: Option<(Node, Receiver, Sender)>,
 }
 
 impl Coordinator for Supervisor {
     async fn register(&mut self, registration: Registration) -> Result<(Node, Records)> {
-        let (receiver, sender) = self.channel.insert(channel::open(self.socket.try_clone()?)?);
+        let (mut receiver, mut sender) = channel::open(self.socket.try_clone()?)?;
         sender.send(&FromChild::Register(registration)).await.context("lost the supervisor")?;
         let Registered { node, records } =
             receiver.receive().await.context("lost the supervisor")?;
+        self.channel = Some((node, receiver, sender));
         Ok((node, records))
     }
 
     async fn follow(
         self,
         report: watch::Receiver<Option<Report>>,
+        orders: mpsc::Receiver<Order>,
         reading: &watch::Sender<Reading>,
     ) -> Result<Infallible> {
-        let (receiver, sender) = self.channel.context("not registered")?;
+        let (node, receiver, sender) = self.channel.context("not registered")?;
         let confirmations = time::interval(confirm_interval(&reading.borrow().records.spec));
-        let failed = tokio::select! {
-            failed = listen(receiver, reading) => failed,
-            failed = speak(sender, report, confirmations) => failed,
-        };
-        failed.context("lost the supervisor")
+        tokio::select! {
+            failed = listen(node, receiver, reading) => failed,
+            failed = speak(sender, report, orders, confirmations) => failed.context("lost the supervisor"),
+        }
     }
 }
 
-async fn listen(mut receiver: Receiver, reading: &watch::Sender<Reading>) -> Result<Infallible> {
+async fn listen(
+    node: Node,
+    mut receiver: Receiver,
+    reading: &watch::Sender<Reading>,
+) -> Result<Infallible> {
     loop {
-        let Update { records, asked_us } = receiver.receive().await?;
+        let Update { records, asked_us } =
+            receiver.receive().await.context("lost the supervisor")?;
         reading.send_modify(|reading| {
             if let Some(records) = records {
                 reading.records = records;
             }
             reading.asked_us = asked_us;
         });
+        let records = &reading.borrow().records;
+        ensure_registered(node, records.members.get(&node.id).map(|it| &it.registration))?;
     }
 }
 
 async fn speak(
     mut sender: Sender,
     mut report: watch::Receiver<Option<Report>>,
+    mut orders: mpsc::Receiver<Order>,
     mut confirmations: time::Interval,
 ) -> Result<Infallible> {
     confirmations.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -98,6 +108,7 @@ async fn speak(
             _ = confirmations.tick() => {
                 sender.send(&FromChild::Confirm { asked_us: clock::mono_us() }).await?;
             }
+            Some(order) = orders.recv() => sender.send(&FromChild::Order(order)).await?,
             changed = report.changed() => {
                 changed?;
                 let Some(latest) = report.borrow_and_update().clone() else { continue };

@@ -68,7 +68,10 @@ impl Keeper {
                 bail!("{name} could not start: {cause}");
             }
             tracing::warn!("{name} has ended: {cause}");
-            if !cluster.restarts {
+            if cluster.restarts {
+                sleep(RESTART_DELAY).await;
+            }
+            if !cluster.restarts || cluster.is_removed(NodeId::of(&name)) {
                 return Ok(());
             }
             self.restart().await;
@@ -78,11 +81,11 @@ impl Keeper {
     async fn restart(&mut self) {
         let name = &self.launch.config.name;
         (self.child, self.receiver, self.sender) = loop {
-            sleep(RESTART_DELAY).await;
             match spawn() {
                 Ok(spawned) => break spawned,
                 Err(error) => tracing::error!("{name}: {error:#}"),
             }
+            sleep(RESTART_DELAY).await;
         };
         tracing::info!("restarted {name}, empty, as pid {}", self.pid());
     }
@@ -138,6 +141,7 @@ async fn listen(
         };
         match message? {
             FromChild::Report(latest) => report = Some(latest),
+            FromChild::Order(order) => cluster.obey(order),
             FromChild::Confirm { asked_us } => drop(asked.send_replace(Some(asked_us))),
             FromChild::Failed(cause) => return Ok(cause),
             FromChild::Register(_) => bail!("the child registered twice"),

@@ -1,6 +1,7 @@
 //! The coordinator of a local cluster: the records in memory, and the controller.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::rc::Rc;
 use std::time::Duration;
@@ -13,6 +14,7 @@ use tokio::time::timeout;
 use super::channel::Launch;
 use super::keeper::Keeper;
 use crate::cluster::{Controller, Member, Node, NodeId, Records, Registration, Report, View};
+use crate::server::orders::Order;
 use crate::server::signals::StopSignals;
 use crate::server::{Config, journal};
 use crate::sys::clock;
@@ -48,7 +50,7 @@ async fn supervise(plan: Plan, on_ready: impl FnOnce(&[u32])) -> Result<()> {
         () = signals.next() => Ok(()),
         Err(error) = first_failure(&mut keepers) => Err(error),
         Err(error) = cluster.control() => Err(error),
-        Err(error) = cluster.announce(|| on_ready(&pids)) => Err(error),
+        Err(error) = cluster.announce(pids.len(), || on_ready(&pids)) => Err(error),
     };
     cluster.is_stopping.send_replace(true);
     keepers.join_all().await;
@@ -66,6 +68,8 @@ async fn first_failure(keepers: &mut JoinSet<Result<()>>) -> Result<()> {
 pub struct Cluster {
     pub restarts: bool,
     records: watch::Sender<Records>,
+    /// The runs that an operator has asked to drain.
+    draining: RefCell<BTreeSet<Node>>,
     last_incarnation: Cell<u64>,
     is_ready: Cell<bool>,
     is_stopping: watch::Sender<bool>,
@@ -76,6 +80,7 @@ impl Cluster {
         Cluster {
             restarts,
             records: watch::Sender::new(records),
+            draining: RefCell::default(),
             last_incarnation: Cell::new(0),
             is_ready: Cell::new(false),
             is_stopping: watch::Sender::new(false),
@@ -105,7 +110,30 @@ impl Cluster {
     }
 
     pub fn set_report(&self, node: Node, report: Option<&Report>) {
-        self.change_member(node.id, |member| member.report = report.cloned());
+        let draining = self.draining.borrow().contains(&node);
+        let report = report.map(|report| Report { draining, ..report.clone() });
+        self.change_member(node.id, |member| member.report = report);
+    }
+
+    pub fn obey(&self, order: Order) {
+        let verdict = order.check(&self.records.borrow());
+        match (verdict, order) {
+            (Err(cause), _) => tracing::warn!("cannot carry out the operator's order: {cause}"),
+            (Ok(()), Order::Drain(node)) => {
+                self.draining.borrow_mut().insert(node);
+                let report = self.records.borrow().member(node).and_then(|it| it.report.clone());
+                self.set_report(node, report.as_ref());
+            }
+            (Ok(()), Order::Remove(node)) => {
+                self.draining.borrow_mut().remove(&node);
+                self.records.send_modify(|records| drop(records.members.remove(&node.id)));
+            }
+        }
+    }
+
+    /// Once the cluster is ready, every node has registered, so one without a record was removed.
+    pub fn is_removed(&self, node: NodeId) -> bool {
+        !self.records.borrow().members.contains_key(&node)
     }
 
     pub fn mark_exited(&self, node: NodeId) {
@@ -136,11 +164,11 @@ impl Cluster {
     }
 
     /// Says when the cluster first serves, and from then on how much more it can take.
-    async fn announce(&self, on_ready: impl FnOnce()) -> Result<Infallible> {
+    async fn announce(&self, nodes: usize, on_ready: impl FnOnce()) -> Result<Infallible> {
         let mut records = self.records();
         let is_ready = |records: &Records| {
             let reporting = records.members.values().filter(|member| member.report.is_some());
-            reporting.count() == records.layout.seats.len() && records.is_serving()
+            reporting.count() == nodes && records.is_serving()
         };
         let mut last = protection(&*records.wait_for(is_ready).await?);
         self.is_ready.set(true);

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 use super::briefing::Briefing;
+use super::counters::Publisher;
 use super::dealer::Dealer;
 use super::streams::Streams;
 use crate::cluster::Report;
@@ -22,6 +23,7 @@ pub struct Wiring {
     pub listeners: Vec<(TcpListener, Traffic)>,
     pub dealer: Dealer,
     pub scrubs: ScrubDesk,
+    pub publisher: Publisher,
     pub neighbours: Vec<Neighbour>,
     pub briefing: watch::Receiver<Arc<Briefing>>,
     pub reports: watch::Sender<Vec<Option<Report>>>,
@@ -42,6 +44,7 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
         listeners,
         dealer,
         mut scrubs,
+        mut publisher,
         mut neighbours,
         mut briefing,
         reports,
@@ -57,7 +60,8 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
         neighbours.iter_mut().for_each(|neighbour| neighbour.reader.mark());
         let has_news = briefing.has_changed().unwrap_or(false);
         let news = has_news.then(|| briefing.borrow_and_update().clone());
-        worker.set_time(clock::now());
+        let now = clock::now();
+        worker.set_time(now);
 
         if let Some(news) = news {
             news.news(&briefed).for_each(|notice| worker.handle(notice));
@@ -76,6 +80,7 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
         if let Some(report) = worker.poll_report() {
             reports.send_modify(|reports| reports[usize::from(core)] = Some(report));
         }
+        publisher.attend(&worker, now.mono_us);
         streams.wait(worker.wake_at_us())?;
     }
 }

@@ -1,6 +1,7 @@
 //! The worker threads, and how the control thread reaches them.
 
 mod briefing;
+mod counters;
 mod dealer;
 mod driver;
 mod host;
@@ -19,9 +20,11 @@ use super::Config;
 use super::coordinator::Reading;
 use super::scrubs::Scrubs;
 use crate::cluster::{Node, Report, Spec};
-use crate::node::{ClientOptions, Setup, Worker};
+use crate::node::stats::Stats;
+use crate::node::{ClientOptions, Host, Setup, Worker};
 use crate::sys::{self, Doorbell, Traffic, pipe};
 use briefing::Briefing;
+use counters::Published;
 use driver::{Neighbour, Wiring};
 use host::Machine;
 
@@ -36,6 +39,8 @@ pub struct Workers {
     briefing: watch::Sender<Arc<Briefing>>,
     reports: watch::Sender<Vec<Option<Report>>>,
     failure: watch::Sender<Option<String>>,
+    counters: Published,
+    machine: Machine,
     pub scrubs: Scrubs,
 }
 
@@ -55,10 +60,11 @@ impl Workers {
             briefing: watch::Sender::new(Arc::new(Briefing::of(reading))),
             reports: watch::Sender::new(vec![None; config.workers.into()]),
             failure: watch::Sender::new(None),
+            counters: Published::new(config.workers),
+            machine: Machine::new(config, &reading.records.spec),
             scrubs: Scrubs::default(),
         };
         let spec = &reading.records.spec;
-        let machine = Machine::new(config, spec);
         let dealers = dealer::new(&workers.doorbells, config.max_connections);
         let mut peers = peers.into_iter();
         for ((core, neighbours), dealer) in (0u16..).zip(mesh(&workers.doorbells)).zip(dealers) {
@@ -69,11 +75,12 @@ impl Workers {
                 listeners: clients.chain(peers.next().map(|port| (port, Traffic::Peer))).collect(),
                 dealer,
                 scrubs: workers.scrubs.desk(),
+                publisher: workers.counters.publisher(core),
                 neighbours,
                 briefing: workers.briefing.subscribe(),
                 reports: workers.reports.clone(),
             };
-            workers.spawn(config.clone(), node, spec.clone(), machine.clone(), wiring)?;
+            workers.spawn(config.clone(), node, spec.clone(), wiring)?;
         }
         Ok(workers)
     }
@@ -92,21 +99,21 @@ impl Workers {
         self.reports.subscribe()
     }
 
+    /// The node's figures, as the workers last published them.
+    pub fn stats(&self) -> Stats {
+        let (counters, process) = (self.counters.sum(), self.machine.process());
+        Stats { counters, process, unix_secs: sys::clock::now().unix_secs() }
+    }
+
     /// Waits for a worker to stop.
     pub async fn failure(&self) -> Result<Infallible> {
         let cause = self.failure.subscribe().wait_for(Option::is_some).await?.clone();
         Err(anyhow!(cause.unwrap_or_default()))
     }
 
-    fn spawn(
-        &self,
-        config: Config,
-        node: Node,
-        spec: Spec,
-        machine: Machine,
-        wiring: Wiring,
-    ) -> Result<()> {
+    fn spawn(&self, config: Config, node: Node, spec: Spec, wiring: Wiring) -> Result<()> {
         let (core, failure) = (wiring.core, self.failure.clone());
+        let machine = self.machine.clone();
         let mut entropy = [0; 32];
         getrandom::fill(&mut entropy).context("cannot get random bytes")?;
         let work = move || {

@@ -1,5 +1,9 @@
 //! Defining a cluster, and being let into it or refused.
 
+use std::collections::HashMap;
+
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::site::{SMALL, Site, fails, logs, succeeds, xorcache};
 use crate::harness::{Process, Signal};
 
@@ -8,7 +12,7 @@ fn nodes_wait_for_etcd_and_then_for_init_which_seats_them() {
     let mut site = Site::start(1, "");
     site.etcd.kill(0);
     let flags = ["--zone a", "--zone b", "--zone c", "--spare"];
-    let mut nodes: Vec<_> = (0..4).map(|node| site.serve(node, flags[node])).collect();
+    let mut nodes = site.serve_all(&flags);
     nodes.iter().for_each(|node| logs(node, "waiting: cannot reach etcd"));
     site.etcd.restart(&[0]);
     nodes.iter().for_each(|node| logs(node, "waiting for `xorcache init`"));
@@ -55,6 +59,20 @@ fn a_node_that_contradicts_the_cluster_is_refused_before_it_displaces_its_namesa
     logs(&successor, "-I is ignored");
     successor.signal(Signal::TERM);
     succeeds(successor);
+}
+
+#[test]
+fn a_name_with_the_hash_of_another_is_refused() {
+    let mut seen = HashMap::new();
+    let mut names = (0..).map(|number| format!("n{number}"));
+    let collide =
+        |name: String| Some((seen.insert(xxh3_64(name.as_bytes()) as u32, name.clone())?, name));
+    let (first, second) = names.find_map(collide).unwrap();
+    let site = Site::start(1, "");
+    let node = site.serve(0, &format!("--name {first}"));
+    logs(&node, "waiting for `xorcache init`");
+    fails(site.serve(1, &format!("--name {second}")), 1, "have one hash");
+    assert!(!node.has_exited());
 }
 
 #[test]

@@ -1,9 +1,10 @@
 //! An etcd, and `xorcache` commands pointed at it.
 
 use std::fs;
+use std::ops::{Deref, DerefMut};
 use std::process::Command;
 
-use crate::harness::{Client, Etcd, Process, Sandbox, Scratch, wait_until};
+use crate::harness::{Client, Etcd, Process, Sandbox, Scratch, Signal, wait_until};
 
 /// A small cluster that survives one failure.
 pub const SMALL: &str = "--code copies:2 -m 16 -t 1";
@@ -49,10 +50,15 @@ impl Site {
         ))
     }
 
+    /// Starts one node for each of `flags`.
+    pub fn serve_all(&self, flags: &[&str]) -> Nodes {
+        Nodes(flags.iter().enumerate().map(|(node, flags)| self.serve(node, flags)).collect())
+    }
+
     /// Defines a small cluster of three nodes, and runs it.
-    pub fn cluster(&self, init_flags: &str) -> Vec<Process> {
+    pub fn cluster(&self, init_flags: &str) -> Nodes {
         succeeds(self.init(&format!("{SMALL} --node n0,n1,n2 {init_flags}")));
-        let mut nodes: Vec<_> = (0..3).map(|node| self.serve(node, "")).collect();
+        let mut nodes = self.serve_all(&[""; 3]);
         nodes.iter_mut().for_each(Process::wait_ready);
         nodes
     }
@@ -66,12 +72,35 @@ impl Site {
         let (mut client, keys) = (self.client(1), || (0..50).map(|key| format!("key-{key}")));
         wait_until("full redundancy", || client.stats().is_settled(1));
         keys().for_each(|key| client.set(&key, key.as_bytes()));
-        nodes[0].signal(crate::harness::Signal::KILL);
+        nodes[0].signal(Signal::KILL);
         nodes[0].wait_exit();
         keys().for_each(|key| assert_eq!(client.get(&key), Some(key.into_bytes())));
         nodes[0] = self.serve(0, "");
         nodes[0].wait_ready();
         wait_until("full redundancy", || client.stats().is_settled(1));
+    }
+}
+
+/// They are killed when dropped: the last to stop politely would wait in vain to hand over.
+pub struct Nodes(Vec<Process>);
+
+impl Drop for Nodes {
+    fn drop(&mut self) {
+        self.0.iter_mut().for_each(|node| node.signal(Signal::KILL));
+    }
+}
+
+impl Deref for Nodes {
+    type Target = Vec<Process>;
+
+    fn deref(&self) -> &Vec<Process> {
+        &self.0
+    }
+}
+
+impl DerefMut for Nodes {
+    fn deref_mut(&mut self) -> &mut Vec<Process> {
+        &mut self.0
     }
 }
 

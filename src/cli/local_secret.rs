@@ -1,0 +1,52 @@
+//! Where `xorcache local` leaves its secret for the same user's commands: a file per admin port.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::Write;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+
+/// The files go when this is dropped.
+#[derive(Default)]
+pub struct Deposit(Vec<PathBuf>);
+
+impl Deposit {
+    /// Call it only while the port is ours: any file of that name is then a dead cluster's.
+    pub fn leave(&mut self, secret: &[u8], admin_address: SocketAddr) -> Result<()> {
+        let path = directory()?.join(admin_address.to_string());
+        let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&path);
+        file.and_then(|mut file| file.write_all(secret))
+            .with_context(|| format!("cannot write {}", path.display()))?;
+        self.0.push(path);
+        Ok(())
+    }
+}
+
+impl Drop for Deposit {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|path| drop(fs::remove_file(path)));
+    }
+}
+
+/// The file for the node that answers at `address`.
+pub fn find(address: SocketAddr) -> Option<PathBuf> {
+    let directory = directory().ok()?;
+    let bound: [IpAddr; 3] =
+        [address.ip(), Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+    let path = |ip| directory.join(SocketAddr::new(ip, address.port()).to_string());
+    bound.into_iter().map(path).find(|path| path.exists())
+}
+
+/// It depends on no variable of the environment, since those differ between one user's terminals.
+fn directory() -> Result<PathBuf> {
+    let user = fs::metadata("/proc/self")?.uid();
+    let path = PathBuf::from(format!("/tmp/xorcache-{user}"));
+    let made = DirBuilder::new().mode(0o700).create(&path);
+    let found = fs::symlink_metadata(&path).map_err(|error| made.err().unwrap_or(error));
+    let found = found.with_context(|| format!("cannot make {}", path.display()))?;
+    let is_private = found.is_dir() && found.uid() == user && found.mode() & 0o077 == 0;
+    ensure!(is_private, "{} is not a directory of this user's alone", path.display());
+    Ok(path)
+}
