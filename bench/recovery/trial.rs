@@ -108,10 +108,11 @@ fn fail_and_heal(case: Case, keys: u32, cluster: &mut Cluster) -> Result<Outcome
     let before = network::traffic(addresses.len())?;
     cluster.kill_victim()?;
     let [_, detected] = survivors.until("detection", |now| now.tolerates < spare as u64)?;
+    let detected = detected.backdated();
     let [rebuilt, settled] =
         survivors.until("the rebuild", |now| now.is_settled(spare - 1, keys))?;
     let after = network::traffic(addresses.len())?;
-    ensure!(rebuilt.at > detected.at, "the rebuild was too short to time; raise --lose");
+    ensure!(rebuilt.recovery_bytes > killed.recovery_bytes, "nothing was rebuilt; raise --lose");
 
     cluster.restart_victim()?;
     let [_, healed] =

@@ -1,8 +1,8 @@
 //! Following a cluster through its nodes' `stats`.
 
 use std::net::SocketAddr;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{mem, thread};
 
 use anyhow::{Context, Result, ensure};
 
@@ -13,12 +13,18 @@ const POLL_INTERVAL: Duration = Duration::from_millis(4);
 /// How long a cluster may go without moving recovery data or reaching what is awaited.
 pub const PATIENCE: Duration = Duration::from_secs(20);
 
-pub struct Watch(Vec<Probe>);
+pub struct Watch {
+    probes: Vec<Probe>,
+    last_asked: Instant,
+}
 
 /// The watched nodes together, at one moment.
 #[derive(Clone, Copy, Debug)]
 pub struct Sample {
+    /// When the last node answered, which a busy one may be slow to do.
     pub at: Instant,
+    /// When the sample before was begun. What is new in this one happened since.
+    after: Instant,
     pub items: u64,
     pub item_bytes: u64,
     pub requests: u64,
@@ -30,11 +36,13 @@ pub struct Sample {
 
 impl Watch {
     pub fn connect(nodes: &[SocketAddr]) -> Result<Self> {
-        nodes.iter().map(|&node| Probe::connect(node, PATIENCE)).collect::<Result<_>>().map(Self)
+        let probes = nodes.iter().map(|&node| Probe::connect(node, PATIENCE));
+        Ok(Self { probes: probes.collect::<Result<_>>()?, last_asked: Instant::now() })
     }
 
     pub fn sample(&mut self) -> Result<Sample> {
-        let all = self.0.iter_mut().map(Probe::stats).collect::<Result<Vec<_>>>()?;
+        let after = mem::replace(&mut self.last_asked, Instant::now());
+        let all = self.probes.iter_mut().map(Probe::stats).collect::<Result<Vec<_>>>()?;
         let each = |name: &str| {
             let numbers = all.iter().map(|stats| stats.get(name)?.parse::<u64>().ok());
             numbers.collect::<Option<Vec<_>>>().with_context(|| format!("stats lack {name}"))
@@ -42,6 +50,7 @@ impl Watch {
         let sum = |name| each(name).map(|numbers| numbers.iter().sum::<u64>());
         Ok(Sample {
             at: Instant::now(),
+            after,
             items: sum("curr_items")?,
             item_bytes: sum("bytes")?,
             requests: sum("cmd_get")? + sum("cmd_set")?,
@@ -68,6 +77,11 @@ impl Watch {
 }
 
 impl Sample {
+    /// Dated as early as its news can be, so that a time counted from it is never too short.
+    pub fn backdated(self) -> Self {
+        Self { at: self.after, ..self }
+    }
+
     pub fn is_settled(&self, tolerates: usize, items: u32) -> bool {
         (self.rebuilding, self.tolerates, self.items) == (0, tolerates as u64, items.into())
     }
