@@ -12,7 +12,7 @@ const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
 
 #[derive(Args)]
 pub struct DefinitionFlags {
-    /// rdp:K+2 or copies:N
+    /// rdp:K+2, rs:K+M or copies:N
     #[arg(long, default_value = "rdp:4+2")]
     pub code: Code,
     /// Memory per node for items, parity and indexes: MiB, or a size such as 4G

@@ -11,6 +11,7 @@ mod local;
 mod local_secret;
 mod options;
 mod remove;
+mod scrub;
 mod serve;
 mod status;
 
@@ -43,6 +44,8 @@ enum Command {
     Drain(admin::NodeFlags),
     /// Make the cluster forget a dead or drained node
     Remove(admin::NodeFlags),
+    /// Check all parity and checksums while the cluster serves, and repair what is wrong
+    Scrub(admin::AdminFlags),
     /// Measure the throughput, latency and CPU use of any memcached server
     Bench(bench::Arguments),
     #[command(name = CHILD_COMMAND, hide = true)]
@@ -66,6 +69,7 @@ pub fn main() -> ExitCode {
         Command::Status(arguments) => status::run(arguments),
         Command::Drain(arguments) => drain::run(arguments),
         Command::Remove(arguments) => remove::run(arguments),
+        Command::Scrub(arguments) => scrub::run(&arguments),
         Command::Bench(arguments) => bench::run(arguments),
         Command::LocalNode => match run_child() {
             Ok(status) => return status,

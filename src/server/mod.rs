@@ -8,7 +8,7 @@ mod journal;
 pub mod local;
 pub mod log;
 mod orders;
-mod scrubs;
+pub mod scrubs;
 mod signals;
 mod standalone;
 mod worker;

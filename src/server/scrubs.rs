@@ -28,6 +28,17 @@ pub struct ScrubDesk {
 }
 
 impl Scrubs {
+    /// Starts a scrub in place of any other, and numbers it. Workers notice at their next tick.
+    pub fn start(&self) -> u64 {
+        let number = self.0.borrow().number + 1;
+        self.0.send_replace(Board { number, groups: BTreeMap::new() });
+        number
+    }
+
+    pub fn board(&self) -> Board {
+        self.0.borrow().clone()
+    }
+
     pub fn desk(&self) -> ScrubDesk {
         ScrubDesk { scrubs: self.clone(), changes: self.0.subscribe(), started: 0 }
     }

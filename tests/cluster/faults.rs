@@ -54,6 +54,7 @@ fn waves_of_two_kills_lose_nothing<C: Cluster>() {
         cluster.revive(&victims);
         load.wait_healed(&cluster);
     }
+    cluster.scrub();
     load.finish(&cluster);
 }
 

@@ -23,4 +23,5 @@ mod outages;
 mod partitions;
 mod protocol;
 mod recovery_bench;
+mod scrub;
 mod tokens;

@@ -97,6 +97,7 @@ impl Admin {
                 }
                 None => Response::text(Code::Ok, "ready"),
             },
+            "/scrub" => Response::json(&state.workers.scrubs.board()),
             "/nonce" => match self.gate.borrow_mut().issue_nonce() {
                 Ok(nonce) => Response::json(&nonce),
                 Err(cause) => Response::text(Code::Unavailable, cause),
@@ -111,7 +112,8 @@ async fn change(request: &Request, state: &State) -> Response {
     match request.path() {
         "/drain" => state.order(Order::Drain, request).await,
         "/remove" => state.order(Order::Remove, request).await,
-        _ => Response::text(Code::NotFound, "try /drain or /remove"),
+        "/scrub" => Response::json(&state.workers.scrubs.start()),
+        _ => Response::text(Code::NotFound, "try /drain, /remove or /scrub"),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use super::Fleet;
+use super::{Fleet, Process};
 
 pub const NODES: usize = 6;
 
@@ -12,6 +12,14 @@ pub trait Cluster: Deref<Target = Fleet> {
 
     /// Returns once the dead `nodes` run again, empty.
     fn revive(&mut self, nodes: &[usize]);
+
+    /// The flags with which a command that operates the cluster reaches it and proves its secret.
+    fn admin_flags(&self) -> String;
+
+    /// Fails unless all parity and all checksums agree.
+    fn scrub(&self) {
+        Process::succeed(&format!("scrub {}", self.admin_flags()));
+    }
 
     /// The node that is the controller, unless a supervisor is.
     fn controller(&self) -> Option<usize>;

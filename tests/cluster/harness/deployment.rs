@@ -108,6 +108,14 @@ impl Cluster for Deployment {
         Self::start_on(&[Host::LOOPBACK; NODES], &[Host::LOOPBACK], flags)
     }
 
+    fn admin_flags(&self) -> String {
+        format!(
+            "--admin {} --secret-file {}",
+            self.ports[0].admin,
+            self.secrets.path("0").display()
+        )
+    }
+
     fn revive(&mut self, nodes: &[usize]) {
         self.revive_with(nodes, SECRET);
     }

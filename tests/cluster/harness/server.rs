@@ -53,6 +53,10 @@ impl Cluster for Server {
         Self::cluster(NODES, flags)
     }
 
+    fn admin_flags(&self) -> String {
+        format!("--admin {}", self.ports[0].admin)
+    }
+
     fn revive(&mut self, nodes: &[usize]) {
         nodes.iter().for_each(|&node| self.wait_restarted(node));
     }
