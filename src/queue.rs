@@ -14,9 +14,15 @@ pub struct ByteQueue {
     head: usize,
     /// The most it has held since the last `relax`.
     peak: usize,
+    keeps_large_buffer: bool,
 }
 
 impl ByteQueue {
+    /// A queue that fills and drains over and over. Only `relax` takes its buffer away.
+    pub fn for_bursts() -> ByteQueue {
+        ByteQueue { keeps_large_buffer: true, ..ByteQueue::default() }
+    }
+
     pub fn bytes(&self) -> &[u8] {
         &self.buffer[self.head..]
     }
@@ -42,7 +48,8 @@ impl ByteQueue {
         assert!(len <= self.len());
         self.peak = self.peak.max(self.buffer.len());
         self.head += len;
-        if self.buffer.capacity() > LARGE_BYTES && self.len() <= self.buffer.capacity() / 8 {
+        let is_large = self.buffer.capacity() > LARGE_BYTES && !self.keeps_large_buffer;
+        if is_large && self.len() <= self.buffer.capacity() / 8 {
             (self.buffer, self.head) = (self.bytes().to_vec(), 0);
         } else if self.len() <= self.head {
             // Moving the rest only once it is the smaller part costs under one copy per byte.

@@ -166,6 +166,11 @@ impl Spec {
         (self.limits.quota_bytes as usize).next_multiple_of(self.run_bytes())
     }
 
+    /// One lane's share of the recovery rate.
+    pub fn lane_recovery_rate(&self) -> Option<u64> {
+        self.recovery_rate.map(|rate| rate.get().div_ceil(self.lanes.into()))
+    }
+
     /// How long an owner may rely on a grant.
     pub fn lease_us(&self) -> u64 {
         self.lease_ms * 1000

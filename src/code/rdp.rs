@@ -52,7 +52,7 @@ impl Rdp {
     }
 
     /// p−1: the number of rows, and so the number of the row and the diagonal that are not stored.
-    const fn rows(self) -> usize {
+    pub(super) const fn rows(self) -> usize {
         self.p as usize - 1
     }
 
@@ -70,12 +70,12 @@ impl Rdp {
     }
 
     /// The diagonal on which `column` has `row`.
-    fn diagonal_of(self, column: usize, row: usize) -> usize {
+    pub(super) fn diagonal_of(self, column: usize, row: usize) -> usize {
         self.wrap(row + self.position(column))
     }
 
     /// The row in which `diagonal` crosses `column`.
-    fn row_of(self, column: usize, diagonal: usize) -> usize {
+    pub(super) fn row_of(self, column: usize, diagonal: usize) -> usize {
         self.wrap(diagonal + usize::from(self.p) - self.position(column))
     }
 

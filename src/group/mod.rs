@@ -10,6 +10,7 @@ pub mod rule;
 mod scrub;
 mod shard;
 
+pub use convert::Meter;
 pub use owner::PIECE_BYTES;
 pub use results::WINDOW as REQUEST_WINDOW;
 pub use shard::{Shard, Tally};
@@ -22,6 +23,12 @@ use crate::time::Time;
 /// for as long as both nodes live.
 pub trait Post {
     fn send(&mut self, to: Node, view: &View, body: Body<'_>);
+
+    /// The bytes per second at which `to` has lately taken recovery traffic, if it has.
+    fn rate_to(&self, to: Node) -> Option<u64>;
+
+    /// The one meter that all groups on these links share.
+    fn meter(&mut self) -> &mut Meter;
 }
 
 /// What a shard is lent for the length of one call.

@@ -1,20 +1,18 @@
 //! One node's part of one group: it passes each event to the part of it that is concerned.
 
+mod convert;
 mod scrub;
 
 use super::Context;
 use super::arena::Arena;
-use super::convert::{Leader, Target};
+use super::convert::{Executor, Leader, Target, Work};
 use super::owner::{Ground, Owner};
 use super::replica::Replica;
 use super::rule::Rule;
 use super::scrub::Scrubber;
-use crate::cluster::{Epoch, GroupReport, Node, Role, Spec, State};
-use crate::protocol::peer::{Conversion, Cut, Malformed, Replication, Request, Run, Source, Task};
+use crate::cluster::{Epoch, GroupReport, Node, Role};
+use crate::protocol::peer::{Cut, Malformed, Replication, Request};
 use crate::store::{Command, Counts, Memory, Outcome};
-
-/// How much free space a substitute converts ahead of its writes.
-const HEADROOM_BYTES: usize = 256 << 10;
 
 const MISDIRECTED: Malformed = Malformed("a message that the view gives no reason for");
 
@@ -27,8 +25,7 @@ pub struct Shard {
     leader: Option<Leader>,
     target: Option<Target>,
     scrubber: Option<Scrubber>,
-    recovery_bytes_sent: u64,
-    recovery_bytes_received: u64,
+    executor: Executor,
 }
 
 /// A shard's figures.
@@ -38,8 +35,7 @@ pub struct Tally {
     pub items: u64,
     pub bytes: u64,
     pub counts: Counts,
-    pub recovery_bytes_sent: u64,
-    pub recovery_bytes_received: u64,
+    pub recovery: Work,
 }
 
 impl Shard {
@@ -58,8 +54,7 @@ impl Shard {
             leader: None,
             target: None,
             scrubber: None,
-            recovery_bytes_sent: 0,
-            recovery_bytes_received: 0,
+            executor: Executor::new(cx.spec.code),
         }
     }
 
@@ -81,10 +76,8 @@ impl Shard {
             replica.take_if(|replica| !role.follows(replica.id));
             replica.iter_mut().for_each(Replica::forget_ack);
         }
-        self.leader = (cx.view.leader() == Some(cx.me)).then(Leader::default);
+        self.restart_jobs(cx);
         self.scrubber = (cx.view.scrubber() == Some(cx.me)).then(Scrubber::default);
-        let kept = self.target.take().filter(|_| !Rule::StaleJob.holds());
-        self.target = (role.state != State::Settled).then(|| kept.unwrap_or_default());
         if cx.view.owned_by(cx.me).is_some() {
             let owner = self.owner.get_or_insert_with(|| Owner::new(cx.spec.limits));
             owner.enter_epoch(role.column, cx);
@@ -164,54 +157,6 @@ impl Shard {
         }
     }
 
-    pub fn hear_job(
-        &mut self,
-        from: Node,
-        run: Run,
-        step: Conversion<'_>,
-        cx: &mut Context<'_>,
-    ) -> Result<(), Malformed> {
-        if run >= self.arena.holdings.runs() || cx.view.role(from).is_none() {
-            return Err(MISDIRECTED);
-        }
-        let is_from_leader = cx.view.leader() == Some(from);
-        match (step, &mut self.leader, &mut self.owner) {
-            (Conversion::Want, Some(leader), _) => leader.want(from, run, cx)?,
-            (Conversion::Frozen { holds, cut }, Some(leader), _) => {
-                leader.frozen(Source { node: from, column: holds }, cut, run, cx)?;
-            }
-            (Conversion::Installed, Some(leader), _) => leader.installed(from, run, cx)?,
-            (Conversion::Freeze, _, Some(owner)) if is_from_leader => owner.freeze(run),
-            (Conversion::Freeze, _, None) if is_from_leader => {
-                let holds = self.arena.holdings.column(run);
-                cx.send_leader(run, Conversion::Frozen { holds, cut: None });
-            }
-            (Conversion::Thaw, _, Some(owner)) if is_from_leader => owner.freezer.thaw(run),
-            (Conversion::Gather(task), ..) if is_from_leader => self.gather(run, task, cx)?,
-            (Conversion::Part { column, bytes }, ..) if bytes.len() == cx.spec.run_bytes() => {
-                self.recovery_bytes_received += bytes.len() as u64;
-                self.target.as_mut().ok_or(MISDIRECTED)?.accept_part(run, column, bytes)?;
-                self.install(run, cx)?;
-            }
-            _ => return Err(MISDIRECTED),
-        }
-        Ok(())
-    }
-
-    /// Brings the run to the cut, then contributes it or waits for the others' parts.
-    fn gather(&mut self, run: Run, task: Task, cx: &mut Context<'_>) -> Result<(), Malformed> {
-        cx.view.role(task.target).ok_or(MISDIRECTED)?;
-        self.apply_cut(&task.cut)?;
-        if task.target == cx.me {
-            self.target.as_mut().ok_or(MISDIRECTED)?.accept_task(run, task)?;
-            return self.install(run, cx);
-        }
-        let (column, bytes) = (self.arena.holdings.column(run), self.arena.run(run));
-        self.recovery_bytes_sent += bytes.len() as u64;
-        cx.send_job(task.target, run, Conversion::Part { column, bytes });
-        Ok(())
-    }
-
     fn apply_cut(&mut self, cut: &[Cut]) -> Result<(), Malformed> {
         if cut.len() != self.replicas.len() {
             return Err(MISDIRECTED);
@@ -220,14 +165,6 @@ impl Shard {
             if let Some(replica) = replica.as_mut().filter(|_| Rule::Cut.holds()) {
                 replica.apply_through(cut.xid, &mut self.arena)?;
             }
-        }
-        Ok(())
-    }
-
-    fn install(&mut self, run: Run, cx: &mut Context<'_>) -> Result<(), Malformed> {
-        let target = self.target.as_mut().ok_or(MISDIRECTED)?;
-        if target.install(run, self.role.column, &mut self.arena, cx)? {
-            self.owner.iter_mut().for_each(Owner::unpark);
         }
         Ok(())
     }
@@ -242,20 +179,6 @@ impl Shard {
         Ok(())
     }
 
-    /// Runs that clients wait for go first, then room for a substitute's writes, then the rest.
-    fn ask_for_runs(&mut self, cx: &mut Context<'_>) {
-        let demands = self.owner.as_mut().map(|owner| owner.demands.drain(..));
-        let (Some(target), holdings) = (&mut self.target, &self.arena.holdings) else { return };
-        if let Some(demands) = demands {
-            let replica = self.replicas[usize::from(self.role.column)].as_ref();
-            let top = replica.map_or(0, |replica| replica.contents.column.summary().top as usize);
-            for bytes in demands.chain(std::iter::once(top..top + HEADROOM_BYTES)) {
-                target.demand(holdings.runs_of(bytes), holdings, cx);
-            }
-        }
-        target.sweep(holdings, cx);
-    }
-
     /// Takes a step of background work. True if more is urgent.
     pub fn maintain(&mut self, cx: &mut Context<'_>) -> bool {
         self.owning().is_some_and(|(owner, mut ground)| owner.maintain(&mut ground, cx))
@@ -267,6 +190,7 @@ impl Shard {
         }
         let logs = self.replicas.iter_mut().flatten().filter_map(|replica| replica.log.as_mut());
         logs.for_each(|log| log.relax());
+        self.executor.relax();
         if self.has_indexes() {
             self.arena.release_above(self.top());
         }
@@ -289,17 +213,6 @@ impl Shard {
         report.complete = self.arena.holdings.has_all() && self.has_indexes();
     }
 
-    /// Of the bytes in use, how many are converted and how many remain; zero if it is settled.
-    pub fn progress(&self, spec: &Spec) -> (u64, u64) {
-        if self.target.is_none() {
-            return (0, 0);
-        }
-        let holdings = &self.arena.holdings;
-        let runs = holdings.runs_of(0..self.top() as usize);
-        let held = runs.clone().filter(|&run| holdings.has(run)).count();
-        ((held * spec.run_bytes()) as u64, ((runs.len() - held) * spec.run_bytes()) as u64)
-    }
-
     pub fn tally(&self) -> Tally {
         let owned = self.owner.as_ref().and(self.replicas.get(usize::from(self.role.column)));
         let column = owned.and_then(Option::as_ref).map(|replica| &replica.contents.column);
@@ -307,8 +220,7 @@ impl Shard {
             items: column.map_or(0, |column| column.len() as u64),
             bytes: column.map_or(0, |column| column.used_bytes()),
             counts: self.owner.as_ref().map(Owner::counts).unwrap_or_default(),
-            recovery_bytes_sent: self.recovery_bytes_sent,
-            recovery_bytes_received: self.recovery_bytes_received,
+            recovery: self.executor.work,
         }
     }
 

@@ -11,8 +11,9 @@ use super::route::Route;
 use super::scrubs::ScrubRequest;
 use super::{Counters, Host, Origin};
 use crate::cluster::{ColumnId, Epoch, GroupId, GroupReport, Node, Report, Spec, View};
+use crate::code::plan::Shape;
 use crate::group::rule::Rule;
-use crate::group::{Context, PIECE_BYTES, Shard, Tally};
+use crate::group::{Context, PIECE_BYTES, Post, Shard, Tally};
 use crate::protocol::peer::{
     Body, Channel, Findings, Malformed, Message, Replication, Scrub, frame,
 };
@@ -73,7 +74,7 @@ impl Lane {
             Group { view: None, shard: None, routes, scrub: ScrubRequest::None, progress: (0, 0) }
         };
         let groups = (number..spec.groups).step_by(spec.lanes.into()).map(group).collect();
-        let links = Links::new(shared.me, number, shared.now.mono_us);
+        let links = Links::new(shared.me, number, spec.lease_us(), shared.now.mono_us);
         Lane {
             number,
             links,
@@ -182,9 +183,13 @@ impl Lane {
             let Some(mut inbox) = inbox.filter(|inbox| !inbox.is_empty()).map(mem::take) else {
                 continue;
             };
-            let mut rest = inbox.bytes();
+            let (mut rest, mut messages) = (inbox.bytes(), 0);
             while let Some(message) = frame::read(&mut rest, largest + 4096)? {
                 self.dispatch(from, message, sink)?;
+                messages += 1;
+            }
+            if matches!(channel, Channel::Log | Channel::Requests) {
+                self.links.meter().count_client_traffic(messages, inbox.len() - rest.len());
             }
             inbox.consume(inbox.len() - rest.len());
             if let Some(link) = self.links.link(from) {
@@ -261,6 +266,7 @@ impl Lane {
 
     pub fn heartbeat(&mut self) {
         self.links.heartbeat();
+        self.links.meter().update(&self.shared.spec, self.shared.now.mono_us);
         self.spare.relax();
         self.each_shard(Shard::heartbeat);
         for group in &mut self.groups {
@@ -375,6 +381,13 @@ fn add_totals(counters: &mut Counters, tally: &Tally) {
     counters.evictions += tally.counts.evictions;
     counters.reclaimed += tally.counts.reclaimed;
     counters.crc_failures += tally.counts.crc_failures;
-    counters.recovery_bytes_sent += tally.recovery_bytes_sent;
-    counters.recovery_bytes_received += tally.recovery_bytes_received;
+    let (work, jobs) = (&tally.recovery, |shape: Shape| tally.recovery.jobs[shape as usize]);
+    counters.recovery_bytes_sent += work.bytes_sent;
+    counters.recovery_bytes_received += work.bytes_received;
+    counters.recovery_jobs_copy += work.copies;
+    counters.recovery_jobs_direct += jobs(Shape::Direct);
+    counters.recovery_jobs_rdor += jobs(Shape::Rdor);
+    counters.recovery_jobs_crr += jobs(Shape::Crr);
+    counters.recovery_jobs_chain += jobs(Shape::Chain);
+    counters.recovery_fallbacks += work.fallbacks;
 }

@@ -5,19 +5,22 @@
 
 use std::borrow::Cow;
 
+use super::throttle::Throttle;
 use crate::cluster::{Epoch, View};
 use crate::protocol::peer::{Body, Channel, Malformed, Message, Segment, SegmentReader, frame};
 use crate::queue::ByteQueue;
 
-/// Unacknowledged bytes per channel. It also bounds the bulk that a heartbeat can find ahead of it.
+/// Unacknowledged bytes per channel. The [`Throttle`] may allow recovery fewer.
 const WINDOW_BYTES: usize = 512 << 10;
 /// Credits go out on their own once this much is unacknowledged, and otherwise ride along.
 const CREDIT_BYTES: u64 = (WINDOW_BYTES / 4) as u64;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Link {
     pipes: [Pipe; Channel::ALL.len()],
     wire: Option<Wire>,
+    throttle: Throttle,
+    now_us: u64,
 }
 
 /// Both directions of one channel.
@@ -47,6 +50,21 @@ struct Wire {
 }
 
 impl Link {
+    pub fn new(lease_us: u64, now_us: u64) -> Link {
+        let mut pipes: [Pipe; _] = Default::default();
+        pipes[Channel::Recovery as usize].outbox = ByteQueue::for_bursts();
+        Link { pipes, wire: None, throttle: Throttle::new(lease_us), now_us }
+    }
+
+    pub fn set_time(&mut self, now_us: u64) {
+        self.now_us = now_us;
+    }
+
+    /// In bytes per second, if it has been measured lately.
+    pub fn recovery_rate(&self) -> Option<u64> {
+        self.throttle.rate(self.now_us)
+    }
+
     pub fn stream(&self) -> Option<u32> {
         self.wire.as_ref().map(|wire| wire.stream)
     }
@@ -98,8 +116,20 @@ impl Link {
 
     pub fn has_output(&self) -> bool {
         self.wire.as_ref().is_some_and(|wire| {
-            wire.are_credits_due || (wire.is_resumed && self.pipes.iter().any(Pipe::can_send))
+            let can_send = |channel| self.next_segment_bytes(channel) > 0;
+            wire.are_credits_due || (wire.is_resumed && Channel::ALL.into_iter().any(can_send))
         })
+    }
+
+    fn next_segment_bytes(&self, channel: Channel) -> usize {
+        let Pipe { outbox, in_flight, .. } = &self.pipes[channel as usize];
+        if channel != Channel::Recovery {
+            return outbox.len().min(WINDOW_BYTES).saturating_sub(*in_flight);
+        }
+        // Each is credited on its own. With several in flight, the link never waits for that.
+        let window_bytes = self.throttle.window_bytes();
+        let len = (outbox.len() - in_flight).min(window_bytes / 3);
+        if in_flight + len <= window_bytes { len } else { 0 }
     }
 
     /// Appends all that the credits allow, the most urgent channel first.
@@ -114,12 +144,20 @@ impl Link {
             Segment::Credits(self.pipes.each_ref().map(|pipe| pipe.received)).write(out);
             self.pipes.iter_mut().for_each(|pipe| pipe.credited = pipe.received);
         }
-        for (pipe, channel) in self.pipes.iter_mut().zip(Channel::ALL) {
-            if wire.is_resumed && pipe.can_send() {
-                let end = pipe.outbox.len().min(WINDOW_BYTES);
-                Segment::Data(channel, &pipe.outbox.bytes()[pipe.in_flight..end]).write(out);
-                pipe.in_flight = end;
+        if wire.is_resumed {
+            Channel::ALL.into_iter().for_each(|channel| self.take_segments(channel, out));
+        }
+    }
+
+    fn take_segments(&mut self, channel: Channel, out: &mut Vec<u8>) {
+        while self.next_segment_bytes(channel) > 0 {
+            if channel == Channel::Recovery && self.pipes[channel as usize].in_flight == 0 {
+                self.throttle.start(self.now_us);
             }
+            let len = self.next_segment_bytes(channel);
+            let pipe = &mut self.pipes[channel as usize];
+            Segment::Data(channel, &pipe.outbox.bytes()[pipe.in_flight..][..len]).write(out);
+            pipe.in_flight += len;
         }
     }
 
@@ -132,11 +170,15 @@ impl Link {
                     let pipe = &mut self.pipes[channel as usize];
                     pipe.inbox.push(data);
                     pipe.received += data.len() as u64;
-                    wire.are_credits_due |= pipe.received - pipe.credited >= CREDIT_BYTES;
+                    wire.are_credits_due |= pipe.received - pipe.credited >= CREDIT_BYTES
+                        || (channel == Channel::Recovery && !wire.reader.is_within_data());
                 }
                 Segment::Credits(counts) => {
-                    for (pipe, count) in self.pipes.iter_mut().zip(counts) {
-                        pipe.acknowledge(count)?;
+                    for (channel, count) in Channel::ALL.into_iter().zip(counts) {
+                        let len = self.pipes[channel as usize].acknowledge(count)?;
+                        if channel == Channel::Recovery && len > 0 {
+                            self.throttle.acknowledge(len, WINDOW_BYTES, self.now_us);
+                        }
                     }
                     wire.is_resumed = true;
                 }
@@ -152,11 +194,8 @@ impl Link {
 }
 
 impl Pipe {
-    fn can_send(&self) -> bool {
-        self.in_flight < self.outbox.len().min(WINDOW_BYTES)
-    }
-
-    fn acknowledge(&mut self, count: u64) -> Result<(), Malformed> {
+    /// Gives how many bytes are newly covered.
+    fn acknowledge(&mut self, count: u64) -> Result<usize, Malformed> {
         // Old credits come from a socket that the peer has already left for a newer one.
         let len = count.saturating_sub(self.acknowledged) as usize;
         if len > self.outbox.len() {
@@ -165,7 +204,7 @@ impl Pipe {
         self.outbox.consume(len);
         self.acknowledged += len as u64;
         self.in_flight = self.in_flight.saturating_sub(len);
-        Ok(())
+        Ok(len)
     }
 }
 
@@ -180,7 +219,7 @@ mod tests {
         println!("seed {seed}");
         let mut rng = fastrand::Rng::with_seed(seed);
         let sent: Vec<u8> = std::iter::repeat_with(|| rng.u8(..)).take(3 * WINDOW_BYTES).collect();
-        let mut ends = [Link::default(), Link::default()];
+        let mut ends = [Link::new(500_000, 0), Link::new(500_000, 0)];
         let mut wires = [Vec::new(), Vec::new()];
         for end in &mut ends {
             end.pipes.iter_mut().for_each(|pipe| pipe.outbox.push(&sent));
@@ -206,7 +245,7 @@ mod tests {
 
     #[test]
     fn credits_for_unsent_bytes_are_refused() {
-        let (mut link, mut bytes) = (Link::default(), Vec::new());
+        let (mut link, mut bytes) = (Link::new(500_000, 0), Vec::new());
         link.attach(0);
         Segment::Credits([0, 1, 0, 0]).write(&mut bytes);
         assert!(link.receive(&bytes).is_err());

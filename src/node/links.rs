@@ -7,14 +7,16 @@ use tracing::{error, info, warn};
 
 use super::link::Link;
 use crate::cluster::{Node, Registration, Spec, View};
-use crate::group::Post;
+use crate::group::{Meter, Post};
 use crate::protocol::peer::{Body, Channel, Malformed, Message, Replication, frame};
 use crate::queue::ByteQueue;
 
 pub struct Links {
     me: Node,
     lane: u16,
+    lease_us: u64,
     now_us: u64,
+    meter: Meter,
     /// The latest run of each node that we have heard of.
     peers: Vec<Peer>,
     /// Frames that this node sends to itself.
@@ -37,13 +39,15 @@ struct Peer {
 }
 
 impl Links {
-    pub fn new(me: Node, lane: u16, now_us: u64) -> Links {
-        let (loopback, dropped_streams) = Default::default();
-        Links { me, lane, now_us, peers: Vec::new(), loopback, dropped_streams, errors: 0 }
+    pub fn new(me: Node, lane: u16, lease_us: u64, now_us: u64) -> Links {
+        let (meter, peers, loopback, dropped_streams) = Default::default();
+        Links { me, lane, lease_us, now_us, meter, peers, loopback, dropped_streams, errors: 0 }
     }
 
     pub fn set_time(&mut self, now_us: u64) {
         self.now_us = now_us;
+        let links = self.peers.iter_mut().filter_map(|peer| peer.link.as_mut());
+        links.for_each(|link| link.set_time(now_us));
     }
 
     fn find(&mut self, node: Node) -> Option<&mut Peer> {
@@ -67,7 +71,7 @@ impl Links {
             node,
             name: "an unlisted node".into(),
             address: None,
-            link: Some(Link::default()),
+            link: Some(Link::new(self.lease_us, self.now_us)),
             heard_us: self.now_us,
             dial_at_us: 0,
             is_suspected: false,
@@ -224,5 +228,13 @@ impl Post for Links {
         if !is_periodic || link.is_flowing() {
             link.send(view, body);
         }
+    }
+
+    fn rate_to(&self, to: Node) -> Option<u64> {
+        self.peers.iter().find(|peer| peer.node == to)?.link.as_ref()?.recovery_rate()
+    }
+
+    fn meter(&mut self) -> &mut Meter {
+        &mut self.meter
     }
 }

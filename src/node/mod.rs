@@ -15,6 +15,7 @@ mod router;
 mod scrubs;
 pub mod stats;
 mod swollen;
+mod throttle;
 mod topics;
 mod worker;
 

@@ -87,6 +87,15 @@ counters! {
     peer_links_rdma: Level,
     recovery_bytes_sent: Total,
     recovery_bytes_received: Total,
+    /// Runs that this node rebuilt from a single column.
+    recovery_jobs_copy: Total,
+    /// Runs that it rebuilt from several, by plan.
+    recovery_jobs_direct: Total,
+    recovery_jobs_rdor: Total,
+    recovery_jobs_crr: Total,
+    recovery_jobs_chain: Total,
+    /// Those among them that the configured plan did not apply to.
+    recovery_fallbacks: Total,
     /// Shards that do not yet hold their target column throughout.
     cluster_rebuilding: Level,
 }

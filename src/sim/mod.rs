@@ -8,6 +8,7 @@ mod faults;
 mod history;
 mod network;
 mod process;
+mod shaper;
 mod tests;
 mod workload;
 mod world;

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use super::shaper::{PACKET_BYTES, Shaper, Way};
 use crate::node::Stream;
 
 /// A machine. A restart runs a new process on the same one.
@@ -50,6 +51,8 @@ struct Socket {
     machines: Option<[Machine; 2]>,
     /// On their way to each end, with the time of arrival. An empty piece is the end of the stream.
     pieces: [VecDeque<(u64, Vec<u8>)>; 2],
+    /// How many of the first pieces have joined the receiving machine's queue.
+    queued: [usize; 2],
 }
 
 pub struct Network {
@@ -61,19 +64,29 @@ pub struct Network {
     writers: BTreeMap<End, Pipe>,
     /// Nothing gets from the first machine to the second for now.
     pub held: BTreeSet<(Machine, Machine)>,
+    pub shaper: Shaper,
     /// Pipes to look at, and when. The world turns them into events.
     pub arrivals: Vec<(u64, Pipe)>,
 }
 
 impl Network {
     pub fn new(seed: u64, delay_us: u64) -> Network {
-        let (sockets, writers, held, arrivals) = Default::default();
-        Network { rng: fastrand::Rng::with_seed(seed), delay_us, sockets, writers, held, arrivals }
+        let (sockets, writers, held, shaper, arrivals) = Default::default();
+        Network {
+            rng: fastrand::Rng::with_seed(seed),
+            delay_us,
+            sockets,
+            writers,
+            held,
+            shaper,
+            arrivals,
+        }
     }
 
     pub fn connect(&mut self, from: End, to: End) {
         let machines = from.machine().zip(to.machine()).filter(|(a, b)| a != b).map(Into::into);
-        self.sockets.push(Socket { ends: [from, to], machines, pieces: Default::default() });
+        let (pieces, queued) = Default::default();
+        self.sockets.push(Socket { ends: [from, to], machines, pieces, queued });
         self.bind((self.sockets.len() - 1, 0), from);
         self.bind((self.sockets.len() - 1, 1), to);
     }
@@ -92,6 +105,14 @@ impl Network {
 
     pub fn send(&mut self, from: End, mut bytes: Vec<u8>, now_us: u64) {
         let Some(&pipe) = self.writers.get(&from) else { return };
+        if let Some(machines) = self.sockets[pipe.0].machines.filter(|_| self.shaper.is_active()) {
+            for packet in bytes.chunks(PACKET_BYTES) {
+                let sent_us =
+                    self.shaper.pass(machines[1 - pipe.1], Way::Out, packet.len(), now_us);
+                self.push(pipe, packet.to_vec(), sent_us);
+            }
+            return;
+        }
         while bytes.len() > 1 && self.rng.u8(..8) == 0 {
             let rest = bytes.split_off(self.rng.usize(1..bytes.len()));
             self.push(pipe, std::mem::replace(&mut bytes, rest), now_us);
@@ -110,13 +131,23 @@ impl Network {
 
     /// The next piece, if it has arrived.
     pub fn receive(&mut self, (socket, side): Pipe, now_us: u64) -> Option<Vec<u8>> {
-        let Socket { machines, pieces, .. } = &mut self.sockets[socket];
+        let Socket { machines, pieces, queued, .. } = &mut self.sockets[socket];
         if machines
             .is_some_and(|machines| self.held.contains(&(machines[1 - side], machines[side])))
         {
             return None;
         }
-        pieces[side].pop_front_if(|piece| piece.0 <= now_us).map(|piece| piece.1)
+        if let Some(machines) = machines.filter(|_| self.shaper.is_active()) {
+            let has_come = |piece: &&mut (u64, _)| piece.0 <= now_us;
+            while let Some((at_us, bytes)) = pieces[side].get_mut(queued[side]).filter(has_come) {
+                *at_us = self.shaper.pass(machines[side], Way::In, bytes.len(), now_us);
+                self.arrivals.push((*at_us, (socket, side)));
+                queued[side] += 1;
+            }
+        }
+        let (_, bytes) = pieces[side].pop_front_if(|piece| piece.0 <= now_us)?;
+        queued[side] = queued[side].saturating_sub(1);
+        Some(bytes)
     }
 
     /// Takes one byte off a held pipe from one machine to another.
@@ -170,10 +201,11 @@ impl Network {
     }
 
     fn lose_tail(&mut self, (socket, side): Pipe) {
-        let Socket { machines, pieces, .. } = &mut self.sockets[socket];
+        let Socket { machines, pieces, queued, .. } = &mut self.sockets[socket];
         let is_held = machines.is_some_and(|m| self.held.contains(&(m[1 - side], m[side])));
         let kept = if is_held { 0 } else { self.rng.usize(..=pieces[side].len()) };
         pieces[side].truncate(kept);
+        queued[side] = queued[side].min(kept);
     }
 
     /// Has every pipe looked at again, after a hold or a pause has ended.

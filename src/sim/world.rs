@@ -50,8 +50,8 @@ pub struct World {
 }
 
 impl World {
-    /// A cluster with every node just started.
-    pub fn new(seed: u64, shape: &Shape) -> World {
+    /// A cluster with every node just started. `adjust` may change its definition.
+    pub fn new(seed: u64, shape: &Shape, adjust: impl FnOnce(&mut Spec)) -> World {
         let mut rng = fastrand::Rng::with_seed(seed);
         let code: crate::code::Code = shape.code.parse().unwrap();
         let settings = Settings {
@@ -72,6 +72,7 @@ impl World {
         let seats = (0..code.columns()).map(|machine| Seat { name: name_of(machine), zone: None });
         let (mut spec, layout) = Spec::define(settings, seats.collect()).unwrap();
         (spec.limits.quota_bytes, spec.run_units) = (shape.quota_bytes, 1);
+        adjust(&mut spec);
         spec.check().unwrap();
         let mut world = World {
             network: Network::new(rng.u64(..), shape.delay_us),

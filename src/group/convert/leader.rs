@@ -2,13 +2,17 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use super::SWEEP_WINDOW;
+use super::balance::{Balance, Planned};
 use crate::cluster::{Node, State, View};
+use crate::code::plan::{Helper, Planner, Situation};
 use crate::group::Context;
-use crate::protocol::peer::{Conversion, Cut, Malformed, Run, Source, Task};
+use crate::protocol::peer::{Conversion, Cut, Load, Malformed, Pace, Run, Task};
 
-/// Bounded by the runs times the targets, and in practice by the targets' windows.
-#[derive(Debug, Default)]
 pub struct Leader {
+    planner: Planner,
+    balance: Balance,
+    /// Bounded by the runs times the targets, and in practice by the targets' windows.
     jobs: BTreeMap<Run, Job>,
 }
 
@@ -17,12 +21,26 @@ struct Job {
     /// The first is being served; the others want the same run.
     targets: VecDeque<Node>,
     /// What the whole shards have answered so far.
-    frozen: Vec<(Source, Option<Cut>)>,
+    frozen: Vec<Answer>,
+    /// As of the freeze.
+    planned: Planned,
+}
+
+#[derive(Debug)]
+struct Answer {
+    node: Node,
+    holds: u8,
+    cut: Option<Cut>,
 }
 
 const UNEXPECTED: Malformed = Malformed("a conversion step out of turn");
 
 impl Leader {
+    pub fn new(cx: &Context<'_>) -> Leader {
+        let (planner, balance) = (Planner::new(cx.spec.code), Balance::new(cx.view.roles.len()));
+        Leader { planner, balance, jobs: BTreeMap::new() }
+    }
+
     pub fn want(&mut self, target: Node, run: Run, cx: &mut Context<'_>) -> Result<(), Malformed> {
         if cx.view.role(target).is_none_or(|role| role.state == State::Settled) {
             return Err(UNEXPECTED);
@@ -33,28 +51,39 @@ impl Leader {
         }
         job.targets.push_back(target);
         if job.targets.len() == 1 {
-            freeze(run, cx);
+            job.freeze(run, &self.balance, cx);
         }
+        Ok(())
+    }
+
+    pub fn load(&mut self, from: Node, load: Load, run: Run, view: &View) -> Result<(), Malformed> {
+        let job = self.jobs.get(&run).filter(|_| load.link_rates.len() == view.roles.len());
+        self.balance.report(number_of(from, view), load, &job.ok_or(UNEXPECTED)?.planned);
         Ok(())
     }
 
     pub fn frozen(
         &mut self,
-        source: Source,
+        node: Node,
+        holds: u8,
         cut: Option<Cut>,
         run: Run,
         cx: &mut Context<'_>,
     ) -> Result<(), Malformed> {
         let job = self.jobs.get_mut(&run).ok_or(UNEXPECTED)?;
-        if !cx.view.role(source.node).is_some_and(|role| role.is_whole())
-            || job.frozen.iter().any(|(earlier, _)| earlier.node == source.node)
-            || cut.is_some() != cx.view.owned_by(source.node).is_some()
+        if !cx.view.role(node).is_some_and(|role| role.is_whole())
+            || job.frozen.iter().any(|earlier| earlier.node == node)
+            || cut.is_some() != cx.view.owned_by(node).is_some()
         {
             return Err(UNEXPECTED);
         }
-        job.frozen.push((source, cut));
+        job.frozen.push(Answer { node, holds, cut });
         if job.frozen.len() == cx.view.whole().count() {
-            job.gather(run, cx);
+            let task = self.plan(run, cx);
+            let task = task.ok_or(Malformed("the whole shards do not determine a column"))?;
+            for &node in &task.participants {
+                cx.send_job(node, run, Conversion::Gather(task.clone()));
+            }
         }
         Ok(())
     }
@@ -68,7 +97,6 @@ impl Leader {
         let job =
             self.jobs.get_mut(&run).filter(|job| job.targets[0] == target).ok_or(UNEXPECTED)?;
         job.targets.pop_front();
-        job.frozen.clear();
         if job.targets.is_empty() {
             self.jobs.remove(&run);
             for owner in (0..cx.view.owners.len() as u8).filter_map(|column| cx.view.owner(column))
@@ -76,50 +104,60 @@ impl Leader {
                 cx.send_job(owner, run, Conversion::Thaw);
             }
         } else {
-            freeze(run, cx);
+            job.freeze(run, &self.balance, cx);
         }
         Ok(())
     }
+
+    /// Plans from what each shard holds for this run now, so an earlier failure needs no care.
+    fn plan(&mut self, run: Run, cx: &Context<'_>) -> Option<Task> {
+        let (job, Context { spec, view, .. }) = (&self.jobs[&run], cx);
+        let (target, cut, burdens) = (job.targets[0], job.cut(view), self.balance.burdens(spec));
+        let helpers = || job.frozen.iter().filter(|answer| answer.node != target);
+        let burden = |node| burdens[number_of(node, view)];
+        let helper = |answer: &Answer| Helper { column: answer.holds, burden: burden(answer.node) };
+        let situation = Situation {
+            wanted: view.role(target)?.column,
+            zeroes: (0..).zip(&cut).filter(|(_, cut)| cut.is_zero).map(|it| it.0).collect(),
+            local: job.frozen.iter().find(|answer| answer.node == target).map(|it| it.holds),
+            target: burden(target),
+            helpers: helpers().map(helper).collect(),
+        };
+        let plan = self.planner.choose(spec.recovery_plan, situation)?;
+        let holder = |&column: &u8| helpers().find(|it| it.holds == column).map(|it| it.node);
+        let participants: Vec<Node> =
+            plan.recipe.helpers.iter().filter_map(holder).chain([target]).collect();
+        let numbers: Vec<usize> = participants.iter().map(|&node| number_of(node, view)).collect();
+        let traffic = plan.traffic();
+        for (&number, &traffic) in numbers.iter().zip(&traffic) {
+            self.balance.plan(number, traffic, spec);
+        }
+        let pace = match plan.recipe.sources() {
+            0 => Pace { window: SWEEP_WINDOW, pause_us: 0 },
+            _ => self.balance.pace(&numbers, &traffic, spec),
+        };
+        Some(Task { cut, recipe: plan.recipe, participants, pace })
+    }
 }
 
-fn freeze(run: Run, cx: &mut Context<'_>) {
-    for role in cx.view.whole() {
-        cx.send_job(role.node, run, Conversion::Freeze);
-    }
+fn number_of(node: Node, view: &View) -> usize {
+    view.roles.iter().position(|role| role.node == node).expect("only shards take part in jobs")
 }
 
 impl Job {
-    fn gather(&self, run: Run, cx: &mut Context<'_>) {
-        let task = self.plan(cx.view);
-        let helpers = task.sources.iter().map(|source| source.node).filter(|&n| n != task.target);
-        for node in helpers.chain([task.target]) {
-            cx.send_job(node, run, Conversion::Gather(task.clone()));
+    fn freeze(&mut self, run: Run, balance: &Balance, cx: &mut Context<'_>) {
+        self.frozen.clear();
+        self.planned = balance.planned();
+        for role in cx.view.whole() {
+            cx.send_job(role.node, run, Conversion::Freeze);
         }
     }
 
-    /// Plans from what each shard holds for this run now, so an earlier failure needs no care.
-    fn plan(&self, view: &View) -> Task {
-        let target = self.targets[0];
-        let wanted = view.role(target).expect("checked when it asked").column;
+    fn cut(&self, view: &View) -> Vec<Cut> {
         let cut_of = |column: u8| {
-            let answer =
-                self.frozen.iter().find(|(source, _)| Some(source.node) == view.owner(column));
-            answer.and_then(|&(_, cut)| cut).unwrap_or(Cut { xid: 0, is_zero: true })
+            let answer = self.frozen.iter().find(|answer| Some(answer.node) == view.owner(column));
+            answer.and_then(|answer| answer.cut).unwrap_or(Cut { xid: 0, is_zero: true })
         };
-        let cut: Vec<Cut> = (0..view.owners.len() as u8).map(cut_of).collect();
-        let is_zero = |column: u8| cut.get(usize::from(column)).is_some_and(|cut| cut.is_zero);
-
-        let mut sources: Vec<Source> = self.frozen.iter().map(|&(source, _)| source).collect();
-        sources.retain(|source| !is_zero(source.column));
-        // A copy is cheapest, then what the target has, and data decodes faster than parity.
-        sources
-            .sort_by_key(|source| (source.column != wanted, source.node != target, source.column));
-        let needed = match sources.first() {
-            _ if is_zero(wanted) => 0,
-            Some(source) if source.column == wanted && cut.iter().any(|cut| !cut.is_zero) => 1,
-            _ => cut.iter().filter(|cut| !cut.is_zero).count(),
-        };
-        sources.truncate(needed);
-        Task { target, cut, sources }
+        (0..view.owners.len() as u8).map(cut_of).collect()
     }
 }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Run, Scrub, Xid};
 use crate::cluster::{Epoch, GroupId, Node, View};
+use crate::code::plan::Recipe;
 use crate::store::Outcome;
 
 /// The byte streams of one link, most urgent first. Each has its own credits.
@@ -110,16 +111,14 @@ pub enum Conversion<'a> {
     Want,
     /// Leader to every whole shard.
     Freeze,
+    /// To the leader, after a newcomer's `Want` or before `Frozen`.
+    Load(Load),
     /// What this shard holds for the run, and from an owner its part of the cut.
     Frozen { holds: u8, cut: Option<Cut> },
-    /// Leader to the target and the sources.
+    /// Leader to the target and the helpers.
     Gather(Task),
-    /// Source to target.
-    Part {
-        column: u8,
-        #[serde(with = "serde_bytes")]
-        bytes: &'a [u8],
-    },
+    /// The result of a helper's step, to the next participant.
+    Part(#[serde(with = "serde_bytes")] &'a [u8]),
     /// Target to leader.
     Installed,
     /// Leader to the owners.
@@ -138,18 +137,34 @@ pub struct Cut {
 /// Everything a participant needs to play its part in a job.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Task {
-    pub target: Node,
     /// One per data column.
     pub cut: Vec<Cut>,
-    /// With the zero columns, enough to compute the target's column. Empty if that is zero too.
-    pub sources: Vec<Source>,
+    pub recipe: Recipe,
+    /// The recipe's helpers, then the target.
+    pub participants: Vec<Node>,
+    pub pace: Pace,
 }
 
-/// A shard that contributes to a job, and the column it holds for that run.
+/// How fast the target may ask for runs that no client waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Source {
-    pub node: Node,
-    pub column: u8,
+pub struct Pace {
+    /// Jobs in flight.
+    pub window: u8,
+    pub pause_us: u32,
+}
+
+/// How busy one lane of a node is, across all groups. Rates are in bytes per second.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Load {
+    /// What recent jobs have asked of it.
+    pub sent_bytes: u64,
+    pub received_bytes: u64,
+    /// What it receives on behalf of clients.
+    pub client_rate: u64,
+    /// How long until it is within the recovery rate again.
+    pub pause_us: u32,
+    /// Measured toward each of the view's roles; 0 if unknown.
+    pub link_rates: Vec<u64>,
 }
 
 impl Body<'_> {
@@ -158,7 +173,7 @@ impl Body<'_> {
         match self {
             Body::Request(_) | Body::Reply { .. } => Channel::Requests,
             Body::Log { step: Replication::Update { .. }, .. } => Channel::Log,
-            Body::Job { step: Conversion::Part { .. }, .. } => Channel::Recovery,
+            Body::Job { step: Conversion::Part(_), .. } => Channel::Recovery,
             Body::Scrub(Scrub::Content(..) | Scrub::Offer(..) | Scrub::Rewrite(..)) => {
                 Channel::Recovery
             }

@@ -14,7 +14,9 @@ mod segment;
 pub use entry::Entry;
 pub use frame::Malformed;
 pub use handshake::{Handshake, Hello, Identity, Refusal};
-pub use message::{Body, Channel, Conversion, Cut, Message, Replication, Request, Source, Task};
+pub use message::{
+    Body, Channel, Conversion, Cut, Load, Message, Pace, Replication, Request, Task,
+};
 pub use scrub::{BadUnit, Findings, Scrub};
 pub use segment::{Segment, SegmentReader};
 

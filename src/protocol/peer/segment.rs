@@ -76,6 +76,11 @@ impl SegmentReader {
         Ok(None)
     }
 
+    /// Whether some of the latest data segment is still to come.
+    pub fn is_within_data(&self) -> bool {
+        self.data.is_some()
+    }
+
     fn fill(&mut self, input: &mut &[u8], len: usize) -> bool {
         let (bytes, rest) = input.split_at(len.saturating_sub(self.partial.len()).min(input.len()));
         self.partial.extend_from_slice(bytes);

@@ -1,7 +1,12 @@
 //! `XORCACHE_SEEDS=N` sets how many seeds run, and `XORCACHE_SEED=N` the first. With both, one
 //! failure is replayed, with the nodes' logs.
 
+use std::num::NonZeroU64;
+
+use clap::ValueEnum;
+
 use super::failure_without;
+use crate::code::plan::Strategy;
 use crate::group::rule::Rule;
 use crate::node::{Counters, Notice};
 use crate::sim::faults::{Faults, Weather};
@@ -39,8 +44,11 @@ fn run(seed: u64) -> Run {
         give_up_after_us: LEASE_US * if weather == Weather::Suspicious { 1000 } else { 6 },
         delay_us: [50, 300, 1000][rng.usize(..3)],
     };
-    println!("seed {seed}: {weather:?}, {shape:?}");
-    let mut world = World::new(seed, &shape);
+    let plan = *rng.choice(Strategy::value_variants()).unwrap();
+    let rate = NonZeroU64::new(8 << 20).filter(|_| rng.u8(..4) == 0);
+    println!("seed {seed}: {weather:?}, {shape:?}, {plan:?} at {rate:?}");
+    let mut world =
+        World::new(seed, &shape, |spec| (spec.recovery_plan, spec.recovery_rate) = (plan, rate));
     world.run_until("the cluster starts", |world| world.is_healed());
     let keys = if is_full { (20 * world.spec().column_count()).min(120) } else { rng.usize(4..40) };
     let (mut workload, mut faults) = (Workload::new(keys, is_full), Faults::new(weather));
@@ -97,6 +105,12 @@ fn random_faults_lose_nothing_and_show_nothing_stale() {
         ("columns given up", total(|run| run.losses.into())),
         ("evictions", total(|run| run.counters.evictions)),
         ("bytes rebuilt from", total(|run| run.counters.recovery_bytes_received)),
+        ("copy jobs", total(|run| run.counters.recovery_jobs_copy)),
+        ("direct jobs", total(|run| run.counters.recovery_jobs_direct)),
+        ("rdor jobs", total(|run| run.counters.recovery_jobs_rdor)),
+        ("crr jobs", total(|run| run.counters.recovery_jobs_crr)),
+        ("chain jobs", total(|run| run.counters.recovery_jobs_chain)),
+        ("fallbacks", total(|run| run.counters.recovery_fallbacks)),
     ];
     println!("{count} seeds hold: {totals:?}");
     assert!(count < 100 || totals.iter().all(|&(_, total)| total > 0));

@@ -4,6 +4,7 @@
 
 use super::failure_without;
 use crate::cluster::{ColumnId, slot_of};
+use crate::code::plan::Strategy;
 use crate::group::Shard;
 use crate::group::rule::Rule;
 use crate::sim::history::{Answer, Promise, Request, Verb};
@@ -25,7 +26,8 @@ pub(super) fn cluster(code: &'static str, spares: usize) -> World {
         give_up_after_us: GIVE_UP_AFTER_US,
         delay_us: 20,
     };
-    let mut world = World::new(1, &shape);
+    // A script has to know who sends to whom.
+    let mut world = World::new(1, &shape, |spec| spec.recovery_plan = Strategy::Direct);
     world.run_until("the cluster starts", |world| world.is_healed());
     world
 }

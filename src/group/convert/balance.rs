@@ -1,0 +1,111 @@
+//! A leader's picture of how busy and how fast its group's nodes are.
+//!
+//! Each node reports what all groups have asked of it, so leaders share the links without ever
+//! talking to each other.
+
+use super::SWEEP_WINDOW;
+use crate::cluster::Spec;
+use crate::code::plan::{Burden, Strain, Traffic};
+use crate::protocol::peer::{Load, Pace};
+
+/// Measured rates scatter. A node counts as slow only below this part of the usual rate.
+const SLOW_BELOW: f64 = 0.5;
+/// Clients that use this part of the usual rate leave the sweep one job at a time.
+const CLIENTS_SHARE: f64 = 0.25;
+/// Those jobs are spaced so that they take this part of the busiest link's time.
+const SWEEP_SHARE: f64 = 0.25;
+
+/// Nodes are numbered as the view lists their roles.
+#[derive(Debug)]
+pub struct Balance {
+    /// The latest reports, plus the jobs planned since.
+    loads: Vec<Load>,
+    planned: Planned,
+}
+
+/// By node, the bytes to send and to receive in all of the leader's plans so far.
+#[derive(Clone, Debug, Default)]
+pub struct Planned(Vec<(u64, u64)>);
+
+impl Balance {
+    pub fn new(nodes: usize) -> Balance {
+        Balance { loads: vec![Load::default(); nodes], planned: Planned(vec![(0, 0); nodes]) }
+    }
+
+    pub fn planned(&self) -> Planned {
+        self.planned.clone()
+    }
+
+    /// Takes a report that was asked for when `earlier` was planned, and so lacks the later jobs.
+    pub fn report(&mut self, node: usize, mut load: Load, earlier: &Planned) {
+        let (now, then) = (self.planned.0[node], earlier.0[node]);
+        add(&mut load, now.0 - then.0, now.1 - then.1);
+        self.loads[node] = load;
+    }
+
+    pub fn plan(&mut self, node: usize, traffic: Traffic, spec: &Spec) {
+        let bytes = |per_unit: usize| per_unit as u64 * u64::from(spec.run_units);
+        let (sent, received) = (bytes(traffic.sent), bytes(traffic.received));
+        add(&mut self.loads[node], sent, received);
+        self.planned.0[node].0 += sent;
+        self.planned.0[node].1 += received;
+    }
+
+    /// A link is as slow as its slower end, so a node is at least as fast as its best link.
+    /// For sending, then for receiving; 0 if unknown.
+    fn rates(&self, node: usize) -> [u64; 2] {
+        let incoming = self.loads.iter().filter_map(|load| load.link_rates.get(node));
+        [self.loads[node].link_rates.iter().max(), incoming.max()].map(|it| *it.unwrap_or(&0))
+    }
+
+    /// The median of the known rates.
+    fn usual_rate(&self) -> Option<f64> {
+        let rates = (0..self.loads.len()).flat_map(|node| self.rates(node));
+        let mut rates: Vec<u64> = rates.filter(|&rate| rate > 0).collect();
+        rates.sort_unstable();
+        rates.get(rates.len() / 2).map(|&rate| rate as f64)
+    }
+
+    /// By node.
+    pub fn burdens(&self, spec: &Spec) -> Vec<Burden> {
+        let usual = self.usual_rate().unwrap_or(0.0);
+        let strain = |bytes: u64, rate: u64| {
+            let is_slow = rate > 0 && (rate as f64) < SLOW_BELOW * usual;
+            let slowness = if is_slow { usual / rate as f64 } else { 1.0 };
+            Strain { runs: bytes as f64 / spec.run_bytes() as f64, slowness }
+        };
+        let burden = |(node, load): (usize, &Load)| {
+            let [sending, receiving] = self.rates(node);
+            Burden {
+                sending: strain(load.sent_bytes, sending),
+                receiving: strain(load.received_bytes, receiving),
+            }
+        };
+        self.loads.iter().enumerate().map(burden).collect()
+    }
+
+    /// How fast a sweep may go on after a job with this `traffic` among `nodes`.
+    pub fn pace(&self, nodes: &[usize], traffic: &[Traffic], spec: &Spec) -> Pace {
+        let loads = || nodes.iter().map(|&node| &self.loads[node]);
+        let usual = self.usual_rate().unwrap_or(f64::INFINITY);
+        let clients = loads().map(|load| load.client_rate).max().unwrap_or(0) as f64;
+        let mut window = f64::from(SWEEP_WINDOW) * (1.0 - clients / (CLIENTS_SHARE * usual));
+        let mut pause_us = loads().map(|load| load.pause_us).max().unwrap_or(0);
+        if window <= 0.0 {
+            let per_unit = traffic.iter().map(|it| it.sent.max(it.received)).max().unwrap_or(0);
+            let busy_us = per_unit as f64 * f64::from(spec.run_units) * 1e6 / usual;
+            pause_us = pause_us.max((busy_us / SWEEP_SHARE).min(spec.lease_us() as f64) as u32);
+        }
+        if let Some(rate) = spec.lane_recovery_rate() {
+            // A window's jobs start together, so let them be no more than a heartbeat's worth.
+            let burst_bytes = rate as f64 * spec.heartbeat_us() as f64 / 1e6;
+            window = window.min(burst_bytes / spec.run_bytes() as f64);
+        }
+        Pace { window: (window.ceil() as u8).max(1), pause_us }
+    }
+}
+
+fn add(load: &mut Load, sent_bytes: u64, received_bytes: u64) {
+    load.sent_bytes = load.sent_bytes.saturating_add(sent_bytes);
+    load.received_bytes = load.received_bytes.saturating_add(received_bytes);
+}
