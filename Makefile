@@ -1,12 +1,21 @@
-.PHONY: test lint soak saturate packages
+.PHONY: test test-rdma lint soak saturate packages
+
+# rdma-sys cannot make its bindings with libclang 16 or later.
+export LIBCLANG_PATH ?= /usr/lib/llvm-14/lib
 
 # Install what is missing, then run every test.
 test: packages
 	cargo test --locked --no-fail-fast
+	hw/test-rdma
+
+# Only the tests that need an RDMA device, in a guest that has one.
+test-rdma: packages
+	hw/test-rdma
 
 lint:
 	cargo fmt --check
 	cargo clippy --all-targets --locked -- -D warnings
+	cargo clippy --all-targets --locked --features rdma -- -D warnings
 
 # Far more simulator seeds than `make test` has time for.
 soak:

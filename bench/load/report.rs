@@ -11,6 +11,7 @@ use super::Config;
 use super::usage::Usage;
 use super::wire::Reply;
 use crate::bench::hardware::Hardware;
+use crate::bench::latency::Latency;
 
 /// Percentiles are within 1%, and a connection's histogram stays small.
 const SIGNIFICANT_DIGITS: u8 = 2;
@@ -83,27 +84,16 @@ pub struct Report {
     pub counts: Counts,
     pub first_error: Option<String>,
     requests_per_sec: f64,
+    /// From sending a request's batch to reading its reply.
     latency_us: Latency,
     pub server_cpu_us_per_request: Option<f64>,
     server_busy_cores: Option<f64>,
     load_busy_cores: Option<f64>,
 }
 
-/// From sending a request's batch to reading its reply.
-#[derive(Serialize)]
-struct Latency {
-    p50: f64,
-    p90: f64,
-    p99: f64,
-    p999: f64,
-    max: f64,
-}
-
 impl Report {
     pub(super) fn new(config: Config, tally: Tally, elapsed: Duration, usage: Usage) -> Self {
         let (requests, elapsed_secs) = (tally.latency_ns.len(), elapsed.as_secs_f64());
-        let [p50, p90, p99, p999, max] = [0.5, 0.9, 0.99, 0.999, 1.0]
-            .map(|quantile| tally.latency_ns.value_at_quantile(quantile) as f64 / 1e3);
         Self {
             config,
             hardware: Hardware::detect(),
@@ -113,7 +103,7 @@ impl Report {
             counts: tally.counts,
             first_error: tally.first_error,
             requests_per_sec: requests as f64 / elapsed_secs,
-            latency_us: Latency { p50, p90, p99, p999, max },
+            latency_us: Latency::of(&tally.latency_ns),
             server_cpu_us_per_request: usage.server_secs.map(|secs| secs * 1e6 / requests as f64),
             server_busy_cores: usage.server_secs.map(|secs| secs / elapsed_secs),
             load_busy_cores: usage.own_secs.map(|secs| secs / elapsed_secs),
@@ -125,7 +115,6 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Config { connections, depth, keys, value_bytes, read_share, zipf, .. } = self.config;
         let Counts { hits, misses, stored, errors } = self.counts;
-        let Latency { p50, p90, p99, p999, max } = self.latency_us;
         let version = self.server_version.as_deref().unwrap_or("unknown").escape_debug();
         let choice = zipf.map_or("uniform".into(), |exponent| format!("Zipf {exponent}"));
         let known = |figure: Option<f64>| figure.map_or("unknown".into(), |n| format!("{n:.2}"));
@@ -145,10 +134,7 @@ impl fmt::Display for Report {
             "throughput  {:.0} requests/s over {:.1} s",
             self.requests_per_sec, self.elapsed_secs
         )?;
-        writeln!(
-            f,
-            "latency µs  p50 {p50:.0}, p90 {p90:.0}, p99 {p99:.0}, p99.9 {p999:.0}, max {max:.0}"
-        )?;
+        writeln!(f, "latency µs  {}", self.latency_us)?;
         writeln!(f, "server CPU  {} µs per request", known(self.server_cpu_us_per_request))?;
         write!(f, "busy cores  servers {server_cores}, load generator {load_cores}")
     }

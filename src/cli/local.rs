@@ -1,10 +1,10 @@
 //! `xorcache local`: a whole cluster on this machine.
 
 use std::io::{self, Write};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{Result, ensure};
-use clap::{Args, ValueEnum, value_parser};
+use clap::{ArgAction, Args, value_parser};
 
 use super::BadUsage;
 use super::definition::DefinitionFlags;
@@ -13,6 +13,7 @@ use super::options::{self, Common, MAX_WORKERS};
 use crate::cluster::{Records, Seat, Spec};
 use crate::server::local::{self, Plan};
 use crate::server::{Config, log};
+use crate::sys::Transport;
 
 /// Where each kind of port begins, and the last ends, counted from `-p`.
 const ADMIN_PORTS: u16 = 100;
@@ -33,9 +34,12 @@ pub struct Arguments {
     #[arg(short, long, default_value_t = 11211)]
     #[arg(value_parser = value_parser!(u16).range(1..=(1 << 16) - END_OF_PORTS as i64))]
     port: u16,
-    /// IP address for clients and admin requests; peers always use loopback
+    /// IP address for clients and admin requests
     #[arg(short, long, value_name = "ADDR", default_value = "127.0.0.1")]
     listen: IpAddr,
+    /// IP address for the links between nodes; RDMA needs that of its device
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1")]
+    peer_listen: IpAddr,
     /// Worker threads per node
     #[arg(short, long, value_name = "N", default_value_t = 1)]
     #[arg(value_parser = value_parser!(u16).range(1..=MAX_WORKERS))]
@@ -45,20 +49,11 @@ pub struct Arguments {
     no_restart: bool,
     #[command(flatten)]
     definition: DefinitionFlags,
-    /// What carries the links between nodes
-    #[arg(long, value_enum, default_value = "auto")]
-    transport: Transport,
+    /// What carries the links between nodes; a list, separated by commas, has one for each node
+    #[arg(long, value_enum, default_value = "auto", value_delimiter = ',', action = ArgAction::Set)]
+    transport: Vec<Transport>,
     #[command(flatten)]
     common: Common,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Transport {
-    Tcp,
-    /// Refuse to start without RDMA
-    Rdma,
-    /// The best there is: TCP
-    Auto,
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
@@ -81,14 +76,13 @@ pub fn run(arguments: Arguments) -> Result<()> {
 
 impl Arguments {
     fn plan(&self, hash_seed: u64, secret: &[u8; 32]) -> Result<Plan> {
-        ensure!(
-            self.transport != Transport::Rdma,
-            "--transport rdma: this build has no RDMA transport; use tcp or auto"
-        );
         let count = self.seats() + self.spares;
         ensure!(count <= ADMIN_PORTS, "--nodes and --spares come to more than {ADMIN_PORTS}");
         let (workers, most) = (count * self.threads, END_OF_PORTS - PEER_PORTS);
         ensure!(workers <= most, "--nodes × -t is {workers}, but there are {most} ports for peers");
+        let named = self.transport.len();
+        ensure!([1, count.into()].contains(&named), "--transport names {named} for {count} nodes");
+        ensure!(!self.peer_listen.is_unspecified(), "--peer-listen must be an address to dial");
         let is_pinned = options::can_pin(workers.into());
         let nodes: Vec<_> = (0..count).map(|at| self.node(at, is_pinned, secret)).collect();
         let seated = nodes.iter().filter(|node| !node.is_spare);
@@ -106,7 +100,7 @@ impl Arguments {
     fn node(&self, at: u16, is_pinned: bool, secret: &[u8]) -> Config {
         let first_worker = at * self.threads;
         let peer_address = |worker| {
-            SocketAddr::from((Ipv4Addr::LOCALHOST, self.port + PEER_PORTS + first_worker + worker))
+            SocketAddr::from((self.peer_listen, self.port + PEER_PORTS + first_worker + worker))
         };
         Config {
             name: format!("node-{at}"),
@@ -114,6 +108,8 @@ impl Arguments {
             client_addresses: vec![(self.listen, self.port + at).into()],
             admin_address: Some((self.listen, self.port + ADMIN_PORTS + at).into()),
             peer_addresses: (0..self.threads).map(peer_address).collect(),
+            transport: self.transport[usize::from(at) % self.transport.len()],
+            busy_poll: self.common.busy_poll,
             workers: self.threads,
             first_cpu: is_pinned.then_some(first_worker.into()),
             max_connections: self.common.conn_limit as usize,
@@ -180,6 +176,17 @@ mod tests {
         for flags in ["--nodes 101", "--nodes 99 --spares 2", "--nodes 67 -t 3", "-p 65137"] {
             assert!(plan(flags).is_err(), "{flags}");
         }
+    }
+
+    #[test]
+    fn a_transport_is_for_all_nodes_or_one_is_for_each() {
+        let transports = |flags| {
+            plan(flags).ok().map(|plan| plan.nodes.iter().map(|node| node.transport).collect())
+        };
+        let (auto, tcp) = (Transport::Auto, Transport::Tcp);
+        assert_eq!(transports("--transport rdma --transport tcp"), Some(vec![tcp; 6]));
+        assert_eq!(transports("--code copies:2 --transport auto,tcp"), Some(vec![auto, tcp]));
+        assert_eq!(transports("--transport auto,tcp"), None);
     }
 
     #[test]

@@ -15,13 +15,16 @@ pub const MAX_WORKERS: i64 = 256;
 pub const DEFAULT_WORKERS: u16 = 4;
 const MAX_NAME_BYTES: usize = 64;
 
-/// The memcached flags whose defaults are the same in both.
+/// The flags whose defaults are the same in both.
 #[derive(Args)]
 pub struct Common {
     /// Most client connections to a node at once
     #[arg(short = 'c', long, value_name = "N", default_value_t = 1024)]
     #[arg(value_parser = value_parser!(u32).range(1..))]
     pub conn_limit: u32,
+    /// Spin instead of sleeping: lower latency, for a whole CPU per worker
+    #[arg(long)]
+    pub busy_poll: bool,
     /// Log more; twice for everything
     #[arg(short, long, action = ArgAction::Count)]
     pub verbose: u8,

@@ -310,7 +310,6 @@ impl Lane {
     pub fn counters(&self) -> Counters {
         let mut counters = self.retired;
         counters.peer_errors = self.links.errors;
-        counters.peer_links_tcp = self.links.connected() as u64;
         for tally in self.groups.iter().filter_map(|group| group.shard.as_ref()).map(Shard::tally) {
             add_totals(&mut counters, &tally);
             counters.curr_items += tally.items;

@@ -200,10 +200,6 @@ impl Links {
         let links = self.peers.iter().filter_map(|peer| peer.link.as_ref());
         links.filter(|link| link.has_output()).filter_map(Link::stream)
     }
-
-    pub fn connected(&self) -> usize {
-        self.peers.iter().filter_map(Peer::stream).count()
-    }
 }
 
 impl Peer {

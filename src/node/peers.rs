@@ -37,6 +37,7 @@ struct Socket {
     /// What is left of the handshake's output.
     output: Vec<u8>,
     opened_us: u64,
+    is_rdma: bool,
 }
 
 enum State {
@@ -97,7 +98,8 @@ impl Peers {
         let hello = Hello { wants, challenge: digest.finalize().into(), ..self.hello.clone() };
         let mut handshake = Box::new(Handshake::new(hello, &self.secret));
         let output = std::mem::take(&mut handshake.output);
-        let socket = Socket { state: State::Greeting(handshake), link, output, opened_us: now_us };
+        let state = State::Greeting(handshake);
+        let socket = Socket { state, link, output, opened_us: now_us, is_rdma: false };
         let id = self.sockets.insert(socket) as u32;
         self.ready.push(id);
         id
@@ -153,6 +155,18 @@ impl Peers {
             self.logged.push((kind, now_us));
             warn!(peer = ?name.as_deref().unwrap_or("unnamed"), "no link: {refusal}");
         }
+    }
+
+    pub fn note_rdma(&mut self, id: u32) {
+        self.sockets[id as usize].is_rdma = true;
+    }
+
+    /// How many links are up over RDMA, or over TCP.
+    pub fn count_links(&self, is_rdma: bool, lanes: &[Lane]) -> u64 {
+        let is_up = |id: usize, socket: &Socket| {
+            socket.link.is_some_and(|(lane, node)| lanes[lane].links.is_attached(node, id as u32))
+        };
+        self.sockets.iter().filter(|&(id, s)| s.is_rdma == is_rdma && is_up(id, s)).count() as u64
     }
 
     /// Asks the driver to close a socket.

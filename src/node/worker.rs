@@ -140,6 +140,13 @@ impl Worker {
         Some((Stream::Peer(id), address))
     }
 
+    /// The stream is carried by RDMA. Only `stats` cares.
+    pub fn note_rdma(&mut self, stream: Stream) {
+        if let Stream::Peer(id) = stream {
+            self.peers.note_rdma(id);
+        }
+    }
+
     pub fn receive(&mut self, stream: Stream, bytes: &[u8]) {
         match stream {
             Stream::Client(id) => {
@@ -356,6 +363,8 @@ impl Worker {
     pub fn counters(&self) -> Counters {
         let mut counters = self.clients.counters;
         self.lanes.iter().for_each(|lane| counters.merge(&lane.counters()));
+        counters.peer_links_tcp = self.peers.count_links(false, &self.lanes);
+        counters.peer_links_rdma = self.peers.count_links(true, &self.lanes);
         counters
     }
 

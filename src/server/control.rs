@@ -16,6 +16,7 @@ use super::signals::StopSignals;
 use super::worker::Workers;
 use super::{Config, Server};
 use crate::cluster::{Node, NodeId, Registration, Report};
+use crate::sys::PeerPort;
 
 /// How long a node that is told to stop waits for its shards to be taken from it.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -31,6 +32,8 @@ pub async fn run(
     on_ready: impl FnOnce(),
 ) -> Result<()> {
     let Server { config, clients, peers, admin } = server;
+    // Not before: once a process has changed its user, the kernel refuses its old RDMA descriptors.
+    let peers = PeerPort::open(peers, config.transport)?;
     let mut signals = StopSignals::catch()?;
     let admin = admin.map(|listener| Admin::start(listener, config.secret.clone()));
     let (node, records) = tokio::select! {

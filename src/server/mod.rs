@@ -19,7 +19,7 @@ use std::{panic, process};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::sys;
+use crate::sys::{self, Transport};
 use coordinator::Coordinator;
 pub use standalone::Standalone;
 
@@ -40,6 +40,9 @@ pub struct Config {
     pub peer_addresses: Vec<SocketAddr>,
     /// Where others reach the node, if not at the addresses that it listens on.
     pub advertised_ip: Option<IpAddr>,
+    pub transport: Transport,
+    /// Workers spin rather than sleep.
+    pub busy_poll: bool,
     pub workers: u16,
     /// The first worker's place among the allowed CPUs. `None`: workers are not pinned.
     pub first_cpu: Option<usize>,

@@ -1,4 +1,4 @@
-//! The operating system: io_uring, huge pages, pinning and rings.
+//! The operating system: io_uring, RDMA, huge pages, pinning and rings.
 //!
 //! Every `unsafe` call into the kernel is here, behind a safe type.
 
@@ -8,15 +8,19 @@ mod arena;
 pub mod clock;
 mod doorbell;
 pub mod net;
+mod network;
 pub mod pipe;
 pub mod process;
+#[cfg_attr(not(feature = "rdma"), path = "rdma/absent.rs")]
+mod rdma;
 mod reactor;
 
 use std::io;
 
 pub use arena::{Arena, Pages};
 pub use doorbell::Doorbell;
-pub use reactor::{Event, Reactor, SocketId, Traffic, check_io_uring};
+pub use network::{Network, PeerPort, Transport};
+pub use reactor::{Event, Traffic, check_io_uring};
 
 /// Turns the C convention of -1 and `errno` into a `Result`.
 fn check(result: libc::c_int) -> io::Result<libc::c_int> {

@@ -75,7 +75,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::sys::Reactor;
+    use crate::sys::reactor::Reactor;
 
     /// Both ends sleep with no timeout, so one lost wake-up stops the transfer for good.
     #[test]

@@ -22,6 +22,9 @@ mod operate;
 mod outages;
 mod partitions;
 mod protocol;
+#[cfg(feature = "rdma")]
+mod rdma;
 mod recovery_bench;
 mod scrub;
 mod tokens;
+mod transport;

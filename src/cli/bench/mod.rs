@@ -1,5 +1,6 @@
 //! `xorcache bench`: a load generator for any memcached server, and other benchmarks.
 
+mod link;
 mod recovery;
 
 use std::io::{self, Write};
@@ -17,6 +18,8 @@ const MAX_DURATION: Duration = Duration::from_hours(365 * 24);
 
 #[derive(clap::Subcommand)]
 enum Benchmark {
+    /// Measure the latency and bandwidth of a peer link between two hosts
+    Link(link::Arguments),
     /// Time the recovery of real nodes, in network namespaces with shaped links
     Recovery(Box<recovery::Arguments>),
 }
@@ -88,8 +91,10 @@ pub struct Arguments {
 
 /// Prints the report. Fails if any reply was wrong or an error.
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
-    if let Some(Benchmark::Recovery(arguments)) = arguments.other {
-        return recovery::run(&arguments);
+    match arguments.other {
+        Some(Benchmark::Link(arguments)) => return link::run(arguments),
+        Some(Benchmark::Recovery(arguments)) => return recovery::run(&arguments),
+        None => {}
     }
     let servers = arguments.servers.len();
     if arguments.connections.min(arguments.keys as usize) < servers {

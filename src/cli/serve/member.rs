@@ -12,6 +12,7 @@ use crate::cli::{BadUsage, files, options};
 use crate::cluster::{NodeId, Records};
 use crate::server::Config;
 use crate::server::etcd::Etcd;
+use crate::sys::Transport;
 
 /// Where the first peer port is, counted from `-p`, unless `--peer` says.
 const PEER_OFFSET: u16 = 200;
@@ -37,6 +38,9 @@ pub struct MemberFlags {
     /// The host at which others reach this node, if --peer does not say
     #[arg(long, value_name = "HOST")]
     advertise: Option<String>,
+    /// What carries the links to other nodes
+    #[arg(long, value_enum, default_value = "auto")]
+    transport: Transport,
     /// A file that holds the cluster's secret, the same on every node
     #[arg(long, value_name = "FILE")]
     secret_file: Option<PathBuf>,
@@ -47,8 +51,8 @@ impl MemberFlags {
     pub fn ensure_unused(&self) -> Result<()> {
         ensure!(
             *self == MemberFlags::default(),
-            "--name, --zone, --spare, --peer, --advertise and --secret-file are for a node of a \
-             cluster; give --etcd URLS and --cluster NAME too"
+            "--name, --zone, --spare, --peer, --advertise, --transport and --secret-file are for \
+             a node of a cluster; give --etcd URLS and --cluster NAME too"
         );
         Ok(())
     }
@@ -96,7 +100,12 @@ fn config(arguments: &Arguments) -> Result<Config> {
              node the same --secret-file"
         ),
     }
-    Ok(Config { zone: flags.zone.clone(), is_spare: flags.spare, ..config })
+    Ok(Config {
+        zone: flags.zone.clone(),
+        is_spare: flags.spare,
+        transport: flags.transport,
+        ..config
+    })
 }
 
 fn host_name() -> Result<String> {

@@ -91,6 +91,7 @@ impl Arguments {
             workers: self.threads,
             first_cpu: options::can_pin(self.threads.into()).then_some(0),
             max_connections: self.common.conn_limit as usize,
+            busy_poll: self.common.busy_poll,
             ..Config::default()
         })
     }

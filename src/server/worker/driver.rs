@@ -14,13 +14,18 @@ use super::streams::Streams;
 use crate::cluster::Report;
 use crate::node::Worker;
 use crate::server::scrubs::ScrubDesk;
-use crate::sys::{Doorbell, Reactor, Traffic, clock, pipe};
+use crate::sys::{Doorbell, Network, PeerPort, clock, pipe};
 
 /// All that joins one worker to the rest of the node and the world.
 pub struct Wiring {
     pub core: u16,
     pub doorbell: Arc<Doorbell>,
-    pub listeners: Vec<(TcpListener, Traffic)>,
+    pub clients: Vec<TcpListener>,
+    pub peers: Option<PeerPort>,
+    /// How long a dial waits for RDMA before it turns to TCP.
+    pub patience_us: u64,
+    /// Spin rather than sleep.
+    pub busy_poll: bool,
     pub dealer: Dealer,
     pub scrubs: ScrubDesk,
     pub publisher: Publisher,
@@ -41,7 +46,10 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
     let Wiring {
         core,
         doorbell,
-        listeners,
+        clients,
+        peers,
+        patience_us,
+        busy_poll,
         dealer,
         mut scrubs,
         mut publisher,
@@ -49,9 +57,12 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
         mut briefing,
         reports,
     } = wiring;
-    let mut reactor = Reactor::new(doorbell)?;
-    listeners.into_iter().for_each(|(listener, traffic)| reactor.listen(listener, traffic));
-    let mut streams = Streams::new(reactor, dealer);
+    let mut network = Network::new(doorbell)?;
+    clients.into_iter().for_each(|listener| network.listen_for_clients(listener));
+    if let Some(port) = peers {
+        network.listen_for_peers(port, patience_us)?;
+    }
+    let mut streams = Streams::new(network, dealer);
     let mut briefed = Arc::new(Briefing::default());
     briefing.mark_changed();
     loop {
@@ -81,7 +92,7 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
             reports.send_modify(|reports| reports[usize::from(core)] = Some(report));
         }
         publisher.attend(&worker, now.mono_us);
-        streams.wait(worker.wake_at_us())?;
+        streams.wait(if busy_poll { 0 } else { worker.wake_at_us() })?;
     }
 }
 

@@ -22,7 +22,7 @@ use super::scrubs::Scrubs;
 use crate::cluster::{Node, Report, Spec};
 use crate::node::stats::Stats;
 use crate::node::{ClientOptions, Host, Setup, Worker};
-use crate::sys::{self, Doorbell, Traffic, pipe};
+use crate::sys::{self, Doorbell, PeerPort, pipe};
 use briefing::Briefing;
 use counters::Published;
 use driver::{Neighbour, Wiring};
@@ -45,14 +45,14 @@ pub struct Workers {
 }
 
 impl Workers {
-    /// Starts the threads. The first accepts the `clients` of all; `peers` has a listener for
+    /// Starts the threads. The first accepts the `clients` of all; `peers` has a port for
     /// each, or none.
     pub fn start(
         config: &Config,
         node: Node,
         reading: &Reading,
         mut clients: Vec<TcpListener>,
-        peers: Vec<TcpListener>,
+        peers: Vec<PeerPort>,
     ) -> Result<Workers> {
         let doorbells = (0..config.workers).map(|_| Doorbell::new().map(Arc::new));
         let workers = Workers {
@@ -65,14 +65,21 @@ impl Workers {
             scrubs: Scrubs::default(),
         };
         let spec = &reading.records.spec;
+        if let Some(port) = peers.first() {
+            let others = reading.records.layout.seats.len().saturating_sub(1);
+            port.check_room(others * usize::from(spec.lanes))?;
+        }
         let dealers = dealer::new(&workers.doorbells, config.max_connections);
         let mut peers = peers.into_iter();
         for ((core, neighbours), dealer) in (0u16..).zip(mesh(&workers.doorbells)).zip(dealers) {
-            let clients = mem::take(&mut clients).into_iter().map(|port| (port, Traffic::Client));
             let wiring = Wiring {
                 core,
                 doorbell: workers.doorbells[usize::from(core)].clone(),
-                listeners: clients.chain(peers.next().map(|port| (port, Traffic::Peer))).collect(),
+                clients: mem::take(&mut clients),
+                peers: peers.next(),
+                // A peer that only TCP reaches must be heard within a lease.
+                patience_us: spec.lease_us() / 2,
+                busy_poll: config.busy_poll,
                 dealer,
                 scrubs: workers.scrubs.desk(),
                 publisher: workers.counters.publisher(core),

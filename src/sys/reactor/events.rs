@@ -39,7 +39,7 @@ impl<T: Copy> Reactor<T> {
             let completion = self.ring.pop()?;
             let (operation, id) = Operation::of(completion.user_data());
             let progress = match operation {
-                Operation::Cancel => continue,
+                Operation::Cancel | Operation::Watch => continue,
                 Operation::Doorbell => {
                     self.is_doorbell_armed = cqueue::more(completion.flags());
                     continue;

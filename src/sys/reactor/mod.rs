@@ -15,7 +15,7 @@ mod token;
 use std::collections::VecDeque;
 use std::io;
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -53,6 +53,8 @@ pub struct Reactor<T> {
     pools: [Buffers; 3],
     doorbell: Arc<Doorbell>,
     is_doorbell_armed: bool,
+    /// Another source of events, and whether a poll of it is in flight.
+    watched: Option<(OwnedFd, bool)>,
     listeners: Vec<Listener>,
     sockets: Slab<Socket<T>>,
     generation: u32,
@@ -81,6 +83,7 @@ impl<T: Copy> Reactor<T> {
             pools,
             doorbell,
             is_doorbell_armed: false,
+            watched: None,
             listeners: Vec::new(),
             sockets: Slab::new(),
             generation: 0,
@@ -95,6 +98,20 @@ impl<T: Copy> Reactor<T> {
     /// Accepts from `listener` from now on.
     pub fn listen(&mut self, listener: TcpListener, traffic: Traffic) {
         self.listeners.push(Listener::new(listener, traffic));
+    }
+
+    /// From now on no wait sleeps while `fd` is readable. Call it once at most.
+    pub fn watch(&mut self, fd: OwnedFd) {
+        assert!(self.watched.replace((fd, false)).is_none());
+    }
+
+    /// Whether the last wait found the watched descriptor readable. Ask after every wait, before
+    /// taking the events.
+    pub fn take_signal(&mut self) -> bool {
+        let Some((_, is_polling)) = &mut self.watched else { return false };
+        let is_signalled = self.ring.has_completed(Operation::Watch.token(SocketId::default()));
+        *is_polling &= !is_signalled;
+        is_signalled
     }
 
     /// Starts receiving from a connected socket.
@@ -206,6 +223,13 @@ impl<T: Copy> Reactor<T> {
             let token = Operation::Doorbell.token(SocketId::default());
             // SAFETY: the doorbell outlives the ring.
             unsafe { self.ring.push(poll.user_data(token)) };
+        }
+        // One shot at a time: a multishot poll reports edges, and would miss what was left unread.
+        if let Some((fd, is_polling @ false)) = &mut self.watched {
+            *is_polling = true;
+            let poll = opcode::PollAdd::new(Fd(fd.as_raw_fd()), libc::POLLIN as u32).build();
+            // SAFETY: the descriptor outlives the ring.
+            unsafe { self.ring.push(poll.user_data(Operation::Watch.token(SocketId::default()))) };
         }
     }
 

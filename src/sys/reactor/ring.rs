@@ -78,6 +78,11 @@ impl Ring {
         Ok(())
     }
 
+    /// Whether an operation with this token is among the completions not yet popped.
+    pub fn has_completed(&self, token: u64) -> bool {
+        self.completions.iter().any(|completion| completion.user_data() == token)
+    }
+
     /// The next completion that `enter` took. None that came later is seen.
     pub fn pop(&mut self) -> Option<cqueue::Entry> {
         self.completions.pop_front()

@@ -29,6 +29,7 @@ impl SocketId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
     Doorbell,
+    Watch,
     /// Its slot is a listener's.
     Accept,
     Connect,
@@ -45,7 +46,8 @@ impl Operation {
             Operation::Connect => 2,
             Operation::Send => 3,
             Operation::Cancel => 4,
-            Operation::Receive(pool) => 5 + pool as u64,
+            Operation::Watch => 5,
+            Operation::Receive(pool) => 6 + pool as u64,
         };
         code << 56 | u64::from(id.generation) << 32 | u64::from(id.slot)
     }
@@ -57,7 +59,8 @@ impl Operation {
             2 => Operation::Connect,
             3 => Operation::Send,
             4 => Operation::Cancel,
-            code => Operation::Receive(Pool::ALL[code as usize - 5]),
+            5 => Operation::Watch,
+            code => Operation::Receive(Pool::ALL[code as usize - 6]),
         };
         (operation, SocketId::new(token as u32 as usize, (token >> 32) as u32))
     }

@@ -1,0 +1,199 @@
+//! One reliable connection as a byte stream.
+
+use std::io;
+
+use super::cm::{Id, Step, Target};
+use super::poller::Poller;
+use super::queues::Queues;
+use super::window::{RING_BYTES, Window};
+use crate::node::Stream;
+use crate::sys::Event;
+
+/// How long a finished stream may take to deliver what is left.
+const LINGER_US: u64 = 2_000_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Dialling(Stream),
+    Accepting,
+    /// Accepted and established, but not yet given a stream.
+    Arrived,
+    Open(Stream),
+    /// Given up by its user, and sending what is left.
+    Finishing,
+    /// Waiting for its last write to complete.
+    Finished,
+}
+
+pub struct Connection {
+    /// Before `id`, so that they are dropped first.
+    queues: Option<Queues>,
+    pub id: Id,
+    pub phase: Phase,
+    /// When to give up, in any phase but `Open`.
+    pub deadline_us: u64,
+    /// Why it is over. What had arrived by then is still delivered.
+    pub end: Option<io::Error>,
+    pub(super) target: Target,
+    window: Window,
+    /// Not empty exactly while some of it waits for credits.
+    output: Vec<u8>,
+    posted_bytes: usize,
+    /// The user waits for [`Event::Writable`].
+    is_awaited: bool,
+}
+
+impl Connection {
+    pub fn new(id: Id, phase: Phase, deadline_us: u64) -> Connection {
+        Connection {
+            queues: None,
+            id,
+            phase,
+            deadline_us,
+            end: None,
+            target: Target::default(),
+            window: Window::default(),
+            output: Vec::new(),
+            posted_bytes: 0,
+            is_awaited: true,
+        }
+    }
+
+    pub fn accept(&mut self, theirs: Target, poller: &Poller, key: usize) -> io::Result<()> {
+        self.target = theirs;
+        let ours = self.make_queues(poller, key)?;
+        self.id.accept(ours)
+    }
+
+    fn make_queues(&mut self, poller: &Poller, key: usize) -> io::Result<Target> {
+        assert!(self.queues.is_none());
+        // SAFETY: they are the id's first, and are dropped before it.
+        let queues = self.queues.insert(unsafe { Queues::new(&self.id) }?);
+        poller.add(queues.fd(), key)?;
+        Ok(queues.rings.target())
+    }
+
+    pub fn advance(&mut self, step: Step, poller: &Poller, key: usize) -> io::Result<()> {
+        match (step, self.phase) {
+            _ if self.end.is_some() => {}
+            (Step::AddressResolved, _) => self.id.resolve_route()?,
+            (Step::RouteResolved, _) => {
+                let ours = self.make_queues(poller, key)?;
+                self.id.connect(ours)?;
+            }
+            (Step::Established(theirs), Phase::Dialling(stream)) => {
+                self.target = theirs?;
+                self.open(stream);
+            }
+            (Step::Established(_), Phase::Accepting) => self.phase = Phase::Arrived,
+            (Step::Established(_), _) => {}
+            (Step::Disconnected, _) => {
+                // What it wrote before it left still counts.
+                self.with_queues(Queues::poll);
+                self.end = Some(io::Error::other("the peer disconnected"));
+            }
+            (Step::Failed(error), _) => return Err(error),
+        }
+        Ok(())
+    }
+
+    pub fn open(&mut self, stream: Stream) {
+        (self.phase, self.deadline_us) = (Phase::Open(stream), u64::MAX);
+    }
+
+    pub fn finish(&mut self, now_us: u64) {
+        (self.phase, self.deadline_us) = (Phase::Finishing, now_us + LINGER_US);
+    }
+
+    pub fn fail(&mut self, error: io::Error) {
+        self.end.get_or_insert(error);
+    }
+
+    /// As [`Reactor::send`](crate::sys::reactor::Reactor::send).
+    pub fn send(&mut self, fill: impl FnOnce(&mut Vec<u8>)) -> bool {
+        if !self.is_awaited {
+            fill(&mut self.output);
+            self.post();
+            self.is_awaited = !self.output.is_empty();
+        }
+        self.is_awaited
+    }
+
+    /// Takes in the completions, and posts what they allow.
+    pub fn poll(&mut self) {
+        self.with_queues(Queues::poll);
+        if matches!(self.phase, Phase::Open(_) | Phase::Finishing) {
+            self.post();
+        }
+    }
+
+    pub fn arm(&mut self) {
+        self.with_queues(|queues, _| queues.arm());
+    }
+
+    pub fn disarm(&mut self) {
+        self.with_queues(|queues, _| queues.disarm());
+    }
+
+    fn with_queues(&mut self, act: impl FnOnce(&mut Queues, &mut Window) -> io::Result<()>) {
+        if let (Some(queues), None) = (&mut self.queues, &self.end) {
+            self.end = act(queues, &mut self.window).err();
+        }
+    }
+
+    fn post(&mut self) {
+        let (Some(queues), None) = (&mut self.queues, &self.end) else { return };
+        while let Some(write) = self.window.next_write(self.output.len() - self.posted_bytes) {
+            let bytes = &self.output[self.posted_bytes..][..write.range.len()];
+            queues.push(&write, bytes, self.target);
+            self.posted_bytes += bytes.len();
+        }
+        if self.posted_bytes == self.output.len() {
+            self.output.clear();
+            self.output.shrink_to(4 * RING_BYTES);
+            self.posted_bytes = 0;
+            if self.phase == Phase::Finishing
+                && let Some(write) = self.window.last_write()
+            {
+                queues.push(&write, &[], self.target);
+                self.phase = Phase::Finished;
+            }
+        }
+        self.end = queues.post().err();
+    }
+
+    /// Whether it has no user, and nothing more to do.
+    pub fn is_spent(&self) -> bool {
+        match self.phase {
+            Phase::Dialling(_) | Phase::Open(_) => false,
+            Phase::Finished if self.window.is_idle() => true,
+            _ => self.end.is_some(),
+        }
+    }
+
+    /// Whether something should be done about it before the thread sleeps.
+    pub fn has_news(&self) -> bool {
+        match self.phase {
+            Phase::Open(_) => self.end.is_some() || self.window.has_unread() || self.is_writable(),
+            Phase::Arrived => true,
+            _ => self.end.is_some() || self.is_spent(),
+        }
+    }
+
+    fn is_writable(&self) -> bool {
+        self.is_awaited && self.output.is_empty()
+    }
+
+    /// After [`Event::Failed`], drop it.
+    pub fn next_event<'a>(&mut self, buffer: &'a mut [u8]) -> Option<Event<'a, Stream>> {
+        let (Phase::Open(stream), Some(queues)) = (self.phase, &self.queues) else { return None };
+        if self.is_writable() {
+            self.is_awaited = false;
+            Some(Event::Writable(stream))
+        } else if self.window.has_unread() {
+            Some(Event::Received(stream, queues.rings.copy_out(self.window.read(), buffer)))
+        } else {
+            Some(Event::Failed(stream, self.end.take()?))
+        }
+    }
+}
