@@ -1,10 +1,13 @@
-.PHONY: test test-rdma lint soak saturate packages
+.PHONY: test test-rdma lint lint-python soak saturate packages
 
 # rdma-sys cannot make its bindings with libclang 16 or later.
 export LIBCLANG_PATH ?= /usr/lib/llvm-14/lib
 
+CLIENTS := tests/cluster/libraries
+VENV := target/venv
+
 # Install what is missing, then run every test.
-test: packages
+test: packages $(VENV)/installed
 	cargo test --locked --no-fail-fast
 	hw/test-rdma
 
@@ -12,10 +15,21 @@ test: packages
 test-rdma: packages
 	hw/test-rdma
 
-lint:
+lint: lint-python
 	cargo fmt --check
 	cargo clippy --all-targets --locked -- -D warnings
 	cargo clippy --all-targets --locked --features rdma -- -D warnings
+
+lint-python: $(VENV)/installed
+	$(VENV)/bin/ruff format --check --no-cache --line-length 100 $(CLIENTS)
+	$(VENV)/bin/ruff check --no-cache --line-length 100 $(CLIENTS)
+	$(VENV)/bin/mypy --strict --ignore-missing-imports --cache-dir $(VENV)/mypy $(CLIENTS)
+
+# Debian's Python, since it has pylibmc.
+$(VENV)/installed: $(CLIENTS)/requirements.txt | packages
+	/usr/bin/python3 -m venv --clear --system-site-packages $(VENV)
+	$(VENV)/bin/pip install --quiet --requirement $<
+	touch $@
 
 # Far more simulator seeds than `make test` has time for.
 soak:

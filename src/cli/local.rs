@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use clap::{ArgAction, Args, value_parser};
 
 use super::BadUsage;
+use super::clients::ClientFlags;
 use super::definition::DefinitionFlags;
 use super::local_secret::Deposit;
 use super::options::{self, Common, MAX_WORKERS};
@@ -54,6 +55,8 @@ pub struct Arguments {
     transport: Vec<Transport>,
     #[command(flatten)]
     common: Common,
+    #[command(flatten)]
+    clients: ClientFlags,
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
@@ -62,6 +65,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
     let secret = options::random()?.map(|byte| b'a' + byte % 16);
     let plan = arguments.plan(hash_seed, &secret).map_err(BadUsage)?;
     log::start("supervisor", plan.verbosity);
+    arguments.clients.notice();
     let nodes = plan.nodes.clone();
     let mut deposit = Deposit::default();
     local::supervise(plan, |pids| {
@@ -84,7 +88,13 @@ impl Arguments {
         ensure!([1, count.into()].contains(&named), "--transport names {named} for {count} nodes");
         ensure!(!self.peer_listen.is_unspecified(), "--peer-listen must be an address to dial");
         let is_pinned = options::can_pin(workers.into());
-        let nodes: Vec<_> = (0..count).map(|at| self.node(at, is_pinned, secret)).collect();
+        let (client_options, tls) = (self.clients.options()?, self.clients.tls()?);
+        let node = |at| Config {
+            client_options: client_options.clone(),
+            tls: tls.clone(),
+            ..self.node(at, is_pinned, secret)
+        };
+        let nodes: Vec<_> = (0..count).map(node).collect();
         let seated = nodes.iter().filter(|node| !node.is_spare);
         let seats = seated.map(|node| Seat { name: node.name.clone(), zone: None });
         let settings = self.definition.settings("local", self.threads, hash_seed);

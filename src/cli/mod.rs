@@ -2,11 +2,13 @@
 
 mod admin;
 mod bench;
+mod clients;
 mod definition;
 mod drain;
 mod etcd;
 mod files;
 mod init;
+mod invocation;
 mod local;
 mod local_secret;
 mod options;
@@ -59,7 +61,7 @@ struct BadUsage(anyhow::Error);
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let matches = Arguments::command().get_matches();
+    let matches = Arguments::command().get_matches_from(invocation::arguments());
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let given = matches.subcommand().map_or(&matches, |(_, given)| given);
     let result = match arguments.command {

@@ -8,6 +8,8 @@ use crate::cluster::Registration;
 /// since some clients connect to it and a node's name need not resolve.
 pub fn directory(version: u64, nodes: &[Registration]) -> Vec<u8> {
     let mut addresses: Vec<_> = nodes.iter().map(reachable_address).collect();
+    // A node on a Unix socket has no port.
+    addresses.retain(|address| address.port() != 0);
     addresses.sort();
     let entry = |address: &SocketAddr| format!("{0}|{0}|{1}", address.ip(), address.port());
     format!("{version}\n{}\n", addresses.iter().map(entry).collect::<Vec<_>>().join(" ")).into()

@@ -68,7 +68,7 @@ fn settings(stats: &Stats, spec: &Spec, options: &ClientOptions) -> Vec<Row> {
         row("auth_enabled_ascii", yes(asks(Protocol::Binary))),
         row("item_size_max", spec.limits.max_value_bytes),
         row("flush_enabled", yes(!options.forbids_flush)),
-        row("dump_enabled", "yes"),
+        row("dump_enabled", yes(!options.forbids_dump)),
         row("cluster_code", spec.code),
         row("cluster_lease_ms", spec.lease_ms),
     ]

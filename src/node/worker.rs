@@ -172,6 +172,12 @@ impl Worker {
         }
     }
 
+    /// Whether the node should stop once this stream is closed.
+    pub fn asks_shutdown(&self, stream: Stream) -> bool {
+        let Stream::Client(id) = stream else { return false };
+        self.clients.table[id as usize].connection.asks_shutdown()
+    }
+
     /// The driver has given up the socket. Call it exactly once per stream.
     pub fn close(&mut self, stream: Stream) {
         match stream {

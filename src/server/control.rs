@@ -91,7 +91,7 @@ fn registration(config: &Config) -> Registration {
         name: config.name.clone(),
         zone: config.zone.clone(),
         spare: config.is_spare,
-        client_address: shown(config.client_addresses[0]),
+        client_address: config.client_addresses.first().copied().map_or(nowhere, shown),
         admin_address: config.admin_address.map_or(nowhere, shown),
         peer_addresses: config.peer_addresses.iter().map(advertised).collect(),
     }

@@ -11,17 +11,22 @@ mod orders;
 pub mod scrubs;
 mod signals;
 mod standalone;
+pub mod tls;
 mod worker;
 
 use std::net::{IpAddr, SocketAddr, TcpListener};
-use std::{panic, process};
+use std::path::Path;
+use std::{io, panic, process};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
+use socket2::SockRef;
 
+use crate::node::ClientOptions;
 use crate::sys::{self, Transport};
 use coordinator::Coordinator;
 pub use standalone::Standalone;
+use tls::TlsSettings;
 
 /// Descriptors beside those of clients: peer links, lingering sockets, admin connections.
 const SPARE_FILES_PER_WORKER: u64 = 512;
@@ -33,8 +38,12 @@ pub struct Config {
     pub name: String,
     pub zone: Option<String>,
     pub is_spare: bool,
-    /// At least one. The first is the one that the node registers.
+    /// The first is the one that the node registers.
     pub client_addresses: Vec<SocketAddr>,
+    pub client_options: ClientOptions,
+    pub tls: Option<TlsSettings>,
+    /// Those of `client_addresses` that are exempt from TLS.
+    pub plain_addresses: Vec<SocketAddr>,
     pub admin_address: Option<SocketAddr>,
     /// One per worker, or none for a node without peers.
     pub peer_addresses: Vec<SocketAddr>,
@@ -76,6 +85,18 @@ impl Server {
             admin: listen("admin requests", config.admin_address.as_slice())?.pop(),
             config,
         })
+    }
+
+    /// Apart from `bind`, so that the file can belong to the user that the node has become.
+    pub fn listen_on_unix_socket(&mut self, path: &Path, mode: u32) -> Result<()> {
+        let listener = sys::unix::listen(path, mode);
+        self.clients.push(listener.with_context(|| format!("cannot listen on {path:?}"))?);
+        Ok(())
+    }
+
+    /// Sets how many clients may wait to be accepted.
+    pub fn set_backlog(&self, backlog: i32) -> io::Result<()> {
+        self.clients.iter().try_for_each(|listener| SockRef::from(listener).listen(backlog))
     }
 
     /// Serves until SIGINT or SIGTERM, with this thread as the control thread. The workers do not

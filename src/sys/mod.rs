@@ -6,6 +6,7 @@
 
 mod arena;
 pub mod clock;
+pub mod daemon;
 mod doorbell;
 pub mod net;
 mod network;
@@ -14,6 +15,7 @@ pub mod process;
 #[cfg_attr(not(feature = "rdma"), path = "rdma/absent.rs")]
 mod rdma;
 mod reactor;
+pub mod unix;
 
 use std::io;
 

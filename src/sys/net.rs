@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 
-const BACKLOG: i32 = 4096;
+pub(super) const BACKLOG: i32 = 4096;
 /// The kernel tears a dead process's io_uring down in the background, and its listeners with it.
-const BIND_RETRIES: u32 = 25;
-const BIND_PAUSE: Duration = Duration::from_millis(20);
+pub(super) const BIND_RETRIES: u32 = 25;
+pub(super) const BIND_PAUSE: Duration = Duration::from_millis(20);
 
 /// Listens on a port of its own. Accepted sockets inherit `TCP_NODELAY`.
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {

@@ -11,11 +11,13 @@ pub mod history;
 mod workload;
 
 mod codes;
+mod deployment;
 mod differential;
 mod etcd;
 mod failover;
 mod faults;
 mod inspection;
+mod libraries;
 mod lifecycle;
 mod limits;
 mod operate;

@@ -18,7 +18,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let records = records(arguments, hash_seed).map_err(BadUsage)?;
     let config = arguments.config(NAME.to_owned()).map_err(BadUsage)?;
     let on_ready = announcer(&config, "one unprotected node");
-    let server = arguments.bind(config)?;
+    let (server, _traces) = arguments.bind(config)?;
     tracing::warn!("this is a single unprotected cache: if it stops, its items are lost");
     server.run(Standalone(records), on_ready)
 }

@@ -1,28 +1,32 @@
 //! `--config`: a TOML file is another way to write flags, so the two cannot drift apart.
 
-use std::env;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::error::ContextKind;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, ValueHint};
 use toml::de::{DeTable, DeValue};
 
-use super::Arguments;
-use crate::cli::files;
+use super::{Arguments, debian_file};
+use crate::cli::{files, invocation};
 
 /// The process's arguments, with the file's keys for the flags that were not `given`.
 pub fn merge(path: &Path, given: &ArgMatches) -> Result<Arguments> {
-    let is_given =
-        |arg: &Arg| given.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine);
-    let from_file = flags(path, &files::read_text(path)?, is_given)?;
-    let typed = env::args_os().skip(2);
+    let text = files::read_text(path)?;
+    let read = if debian_file::is_one(&text) { debian_file::flags } else { flags };
+    let from_file = read(path, &text, |arg: &Arg| is_given(given, arg))?;
+    let typed = invocation::arguments().into_iter().skip(2);
     let matches = command().try_get_matches_from(from_file.into_iter().chain(typed))?;
     Ok(Arguments::from_arg_matches(&matches)?)
 }
 
-fn command() -> Command {
+pub fn is_given(matches: &ArgMatches, arg: &Arg) -> bool {
+    matches.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine)
+}
+
+pub fn command() -> Command {
     let mut command = Arguments::augment_args(Command::new("serve")).no_binary_name(true);
     command.build();
     command
@@ -48,7 +52,8 @@ fn flags(path: &Path, text: &str, is_overridden: impl Fn(&Arg) -> bool) -> Resul
             bail!("{}: {} is set twice", place(), key.get_ref());
         }
         seen.push(arg);
-        let flags = spell(arg, value.get_ref(), directory).and_then(|flags| check(&command, flags));
+        let flags = spell(arg, value.get_ref(), directory)
+            .and_then(|flags| check(&command, &flags).map(|_| flags));
         let flags = flags.with_context(|| format!("{}: {}", place(), key.get_ref()))?;
         all.extend(flags.into_iter().filter(|_| !is_overridden(arg)));
     }
@@ -61,7 +66,7 @@ fn find<'a>(command: &'a Command, key: &str, value: &DeValue) -> Result<&'a Arg>
     }
     let wanted = key.trim().to_lowercase().replace('_', "-");
     let known = command.get_arguments().filter_map(|arg| Some((arg.get_long()?, arg)));
-    let known = known.filter(|(name, _)| !matches!(*name, "config" | "help"));
+    let known = known.filter(|(name, _)| !matches!(*name, "config" | "help" | "version"));
     let likeness = |name| strsim::jaro_winkler(&wanted, name);
     match known.max_by(|a, b| likeness(a.0).total_cmp(&likeness(b.0))) {
         Some((name, arg)) if name == wanted => Ok(arg),
@@ -105,11 +110,17 @@ fn scalar(value: &DeValue) -> Result<String> {
     }
 }
 
-/// Parses one key's flags alone, so that an error is known to be that key's.
-fn check(command: &Command, flags: Vec<OsString>) -> Result<Vec<OsString>> {
-    let Err(error) = command.clone().try_get_matches_from(&flags) else { return Ok(flags) };
-    let message = error.to_string();
-    bail!("{}", message.lines().next().unwrap_or_default().trim_start_matches("error: "))
+/// Parses one line's flags alone, so that an error is known to be that line's.
+pub fn check(command: &Command, flags: &[impl AsRef<OsStr>]) -> Result<ArgMatches> {
+    let matches = command.clone().try_get_matches_from(flags).map_err(|error| {
+        let message = error.to_string();
+        let cause = message.lines().next().unwrap_or_default().trim_start_matches("error: ");
+        let nearest =
+            error.get(ContextKind::SuggestedArg).map(|it| format!("; did you mean {it}?"));
+        anyhow!("{cause}{}", nearest.unwrap_or_default())
+    })?;
+    Arguments::from_arg_matches(&matches)?.foreign.refuse()?;
+    Ok(matches)
 }
 
 #[cfg(test)]

@@ -70,7 +70,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let etcd = arguments.etcd.access().and_then(|access| Etcd::new(access, cluster, check));
     let etcd = etcd.map_err(BadUsage)?;
     let on_ready = announcer(&config, &format!("node {} of cluster {cluster}", config.name));
-    arguments.bind(config.clone())?.run(etcd, on_ready)
+    let (server, _traces) = arguments.bind(config.clone())?;
+    server.run(etcd, on_ready)
 }
 
 fn config(arguments: &Arguments) -> Result<Config> {

@@ -2,7 +2,10 @@
 
 mod alone;
 mod config_file;
+mod debian_file;
+mod foreign;
 mod member;
+mod service;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -11,25 +14,33 @@ use anyhow::{Context, Result, ensure};
 use clap::{ArgMatches, Args, value_parser};
 
 use super::BadUsage;
+use super::clients::ClientFlags;
 use super::etcd::EtcdFlags;
 use super::options::{self, Common, DEFAULT_WORKERS, MAX_WORKERS};
+use crate::node::ClientOptions;
+use crate::node::stats::VERSION;
 use crate::server::{Config, Server, log};
 use crate::sys::process::User;
+use foreign::ForeignFlags;
 use member::MemberFlags;
+use service::{ServiceFlags, Traces};
 
 /// Where the admin port is, counted from `-p`, unless `--admin` says.
 const ADMIN_OFFSET: u16 = 100;
+const NO_TLS: &str = "notls:";
 
 #[derive(Args)]
 #[command(args_override_self = true)]
 pub struct Arguments {
-    /// A TOML file whose keys are the long names of these flags; flags override it
+    /// A TOML file whose keys are the long names of these flags, or a file such as Debian's
+    /// /etc/memcached.conf; flags override it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// TCP port for clients
-    #[arg(short, long, default_value_t = 11211, value_parser = value_parser!(u16).range(1..))]
+    #[arg(short, long, default_value_t = 11211)]
     port: u16,
-    /// Where to listen: HOST or HOST:PORT; repeat it, or separate several by commas
+    /// Where to listen: HOST or HOST:PORT, after `notls:` to exempt it from -Z; repeat it,
+    /// or separate several by commas
     #[arg(short, long, value_name = "ADDR", default_value = "127.0.0.1", value_delimiter = ',')]
     listen: Vec<String>,
     /// Memory for items and their index: MiB, or a size such as 4G [default: 64, or the cluster's]
@@ -48,15 +59,21 @@ pub struct Arguments {
     /// If started as root, become this user once the ports are open
     #[arg(short, long)]
     user: Option<String>,
-    /// Only 0, which means off: there is no UDP
-    #[arg(short = 'U', long, value_name = "PORT", default_value_t = 0)]
-    udp_port: u16,
+    /// Print the version as memcached does
+    #[arg(short = 'V', long)]
+    version: bool,
     /// Where to serve status and metrics over HTTP: HOST or HOST:PORT [default: nowhere, or in a
     /// cluster 127.0.0.1 and the client port + 100]
     #[arg(long, value_name = "ADDR")]
     admin: Option<String>,
     #[command(flatten)]
     common: Common,
+    #[command(flatten)]
+    foreign: ForeignFlags,
+    #[command(flatten)]
+    service: ServiceFlags,
+    #[command(flatten)]
+    clients: ClientFlags,
     #[command(flatten)]
     member: MemberFlags,
     #[command(flatten)]
@@ -65,6 +82,9 @@ pub struct Arguments {
 
 /// `given` tells which of `arguments` were typed.
 pub fn run(mut arguments: Arguments, given: &ArgMatches) -> Result<()> {
+    if arguments.version {
+        return super::say(&format!("memcached {VERSION}\n"));
+    }
     if let Some(path) = &arguments.config {
         arguments = config_file::merge(path, given).map_err(BadUsage)?;
     }
@@ -74,19 +94,15 @@ pub fn run(mut arguments: Arguments, given: &ArgMatches) -> Result<()> {
 impl Arguments {
     /// What holds for any node, with or without peers.
     fn config(&self, name: String) -> Result<Config> {
-        ensure!(self.udp_port == 0, "-U {}: UDP is not supported; use -U 0", self.udp_port);
-        let mut client_addresses = Vec::new();
-        for text in &self.listen {
-            for address in options::resolve(text.trim(), self.port).context("-l")? {
-                if !client_addresses.contains(&address) {
-                    client_addresses.push(address);
-                }
-            }
-        }
+        self.foreign.refuse()?;
+        let unix_socket = self.service.unix_socket.as_ref().map(|path| path.display().to_string());
         let admin = self.admin.as_ref().map(|text| self.address(text, ADMIN_OFFSET));
         Ok(Config {
             name,
-            client_addresses,
+            client_addresses: self.client_addresses(|_| true)?,
+            plain_addresses: self.client_addresses(|text| text.starts_with(NO_TLS))?,
+            client_options: ClientOptions { unix_socket, ..self.clients.options()? },
+            tls: self.clients.tls()?,
             admin_address: admin.transpose().context("--admin")?,
             workers: self.threads,
             first_cpu: options::can_pin(self.threads.into()).then_some(0),
@@ -94,6 +110,22 @@ impl Arguments {
             busy_poll: self.common.busy_poll,
             ..Config::default()
         })
+    }
+
+    /// The addresses of the `-l` that are wanted. As in memcached, `-s` turns TCP off.
+    fn client_addresses(&self, is_wanted: impl Fn(&str) -> bool) -> Result<Vec<SocketAddr>> {
+        let mut addresses = Vec::new();
+        let texts = self.listen.iter().map(|text| text.trim());
+        for text in texts.filter(|text| self.service.unix_socket.is_none() && is_wanted(text)) {
+            let found = options::resolve(text.trim_start_matches(NO_TLS), self.port);
+            for address in found.context("-l")? {
+                ensure!(address.port() != 0, "-p 0 turns TCP off, which needs -s");
+                if !addresses.contains(&address) {
+                    addresses.push(address);
+                }
+            }
+        }
+        Ok(addresses)
     }
 
     /// The first address of `HOST:PORT`, or of `HOST` at `offset` from the client port.
@@ -104,21 +136,22 @@ impl Arguments {
     }
 
     /// Takes the ports, then gives up root.
-    fn bind(&self, config: Config) -> Result<Server> {
+    fn bind(&self, config: Config) -> Result<(Server, Traces)> {
         let find = |name| User::named(name).with_context(|| format!("-u {name:?}"));
         let user = self.user.as_deref().map(find).transpose().map_err(BadUsage)?;
         log::start(&config.name, self.common.verbose);
-        let server = Server::bind(config)?;
-        if let Some(user) = user {
-            user.assume().context("cannot become the user that -u names")?;
-        }
-        Ok(server)
+        self.foreign.notice();
+        self.clients.notice();
+        let mut server = Server::bind(config)?;
+        let traces = self.service.start(&mut server, user, self.common.verbose > 0)?;
+        Ok((server, traces))
     }
 }
 
 /// What prints the `ready` line.
 fn announcer(config: &Config, role: &str) -> impl FnOnce() + use<> {
-    let addresses: Vec<_> = config.client_addresses.iter().map(SocketAddr::to_string).collect();
+    let addresses = config.client_addresses.iter().map(SocketAddr::to_string);
+    let addresses: Vec<_> = addresses.chain(config.client_options.unix_socket.clone()).collect();
     let line = format!("ready on {} ({role})\n", addresses.join(", "));
     // Whether anyone reads this is no reason to stop serving.
     move || drop(super::say(&line))

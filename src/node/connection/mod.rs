@@ -170,6 +170,11 @@ impl Connection {
         reads_no_more && self.session.pipeline.is_drained()
     }
 
+    /// Whether it ended with a `shutdown` that it was allowed.
+    pub fn asks_shutdown(&self) -> bool {
+        self.session.asks_shutdown
+    }
+
     /// Tickets whose answer the cache still owes, those of `noreply` commands too.
     pub fn in_flight(&self) -> usize {
         self.session.pipeline.in_flight()

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-/// The default lets anyone do anything, in any protocol.
+/// The default lets anyone do anything but stop the node, in any protocol.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct ClientOptions {
     /// If there are any, a client must give one first: by `set` in the text protocol, as with
@@ -13,6 +13,10 @@ pub struct ClientOptions {
     pub protocol: Protocol,
     /// `-F`
     pub forbids_flush: bool,
+    /// `-X`
+    pub forbids_dump: bool,
+    /// `-A`
+    pub allows_shutdown: bool,
     /// `-C`: every token shows as 0, so no `cas` succeeds.
     pub hides_cas: bool,
     /// The path of the Unix socket, for `stats settings`.

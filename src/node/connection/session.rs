@@ -17,13 +17,14 @@ pub struct Session {
     pub options: Rc<ClientOptions>,
     pub max_value_bytes: u32,
     pub is_admitted: bool,
+    pub asks_shutdown: bool,
 }
 
 impl Session {
     pub fn new(max_value_bytes: u32, options: Rc<ClientOptions>) -> Self {
         let (pipeline, is_admitted) =
             (Pipeline::new(options.hides_cas), options.credentials.is_empty());
-        Self { pipeline, options, max_value_bytes, is_admitted }
+        Self { pipeline, options, max_value_bytes, is_admitted, asks_shutdown: false }
     }
 
     /// Starts a command that the client asked for.

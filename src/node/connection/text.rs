@@ -120,6 +120,9 @@ impl Text {
                 let reply = if topic == Topic::Reset { Reply::Reset } else { Reply::Stats };
                 session.pipeline.stats(topic, Wording::Text(reply), cache)?;
             }
+            Request::Dump if session.options.forbids_dump => {
+                say(session, Refusal::DumpForbidden.line(), false)?
+            }
             Request::Dump => session.pipeline.list(Wording::Text(Reply::Dump), cache)?,
             Request::Config => get(DISCOVERY_KEY, None, Reply::Config, session, cache)?,
             Request::Version => session.pipeline.reply(|out| {
@@ -127,6 +130,11 @@ impl Text {
             })?,
             Request::Verbosity => say(session, OK, noreply)?,
             Request::Quit => return Err(Pause::Closed),
+            Request::Shutdown if session.options.allows_shutdown => {
+                session.asks_shutdown = true;
+                return Err(Pause::Closed);
+            }
+            Request::Shutdown => say(session, Refusal::ShutdownForbidden.line(), false)?,
             Request::Refused(refusal) => {
                 say(session, refusal.line(), noreply)?;
                 cache.counters().cmd_set += u64::from(refusal == Refusal::BadChunk);

@@ -56,6 +56,7 @@ pub enum Request<'a> {
     Verbosity,
     /// `quit`, or an HTTP request: a web page must not be able to smuggle commands in its body.
     Quit,
+    Shutdown,
     Refused(Refusal),
 }
 
@@ -104,6 +105,7 @@ pub fn parse(input: &[u8], max_value_bytes: u32, max_retrieval_bytes: usize) -> 
         b"lru_crawler" => with_args(words, 2..=2, lru_crawler),
         b"config" => with_args(words, 2..=2, config),
         b"version" => (Ok(Request::Version), false),
+        b"shutdown" => (Ok(Request::Shutdown), false),
         b"quit" => (Ok(Request::Quit), false),
         _ if words.last().unwrap_or(name).starts_with(b"HTTP/") => (Ok(Request::Quit), false),
         _ => (Err(Refusal::Unknown), false),

@@ -11,6 +11,7 @@ use super::briefing::Briefing;
 use super::counters::Publisher;
 use super::dealer::Dealer;
 use super::streams::Streams;
+use super::tls::Tls;
 use crate::cluster::Report;
 use crate::node::Worker;
 use crate::server::scrubs::ScrubDesk;
@@ -27,6 +28,7 @@ pub struct Wiring {
     /// Spin rather than sleep.
     pub busy_poll: bool,
     pub dealer: Dealer,
+    pub tls: Tls,
     pub scrubs: ScrubDesk,
     pub publisher: Publisher,
     pub neighbours: Vec<Neighbour>,
@@ -51,6 +53,7 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
         patience_us,
         busy_poll,
         dealer,
+        tls,
         mut scrubs,
         mut publisher,
         mut neighbours,
@@ -62,7 +65,7 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
     if let Some(port) = peers {
         network.listen_for_peers(port, patience_us)?;
     }
-    let mut streams = Streams::new(network, dealer);
+    let mut streams = Streams::new(network, dealer, tls);
     let mut briefed = Arc::new(Briefing::default());
     briefing.mark_changed();
     loop {

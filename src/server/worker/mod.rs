@@ -6,6 +6,7 @@ mod dealer;
 mod driver;
 mod host;
 mod streams;
+mod tls;
 
 use std::convert::Infallible;
 use std::net::TcpListener;
@@ -19,14 +20,16 @@ use tokio::sync::watch;
 use super::Config;
 use super::coordinator::Reading;
 use super::scrubs::Scrubs;
+use super::tls::TlsSettings;
 use crate::cluster::{Node, Report, Spec};
 use crate::node::stats::Stats;
-use crate::node::{ClientOptions, Host, Setup, Worker};
+use crate::node::{Host, Setup, Worker};
 use crate::sys::{self, Doorbell, PeerPort, pipe};
 use briefing::Briefing;
 use counters::Published;
 use driver::{Neighbour, Wiring};
 use host::Machine;
+use tls::Tls;
 
 /// The size of all the rings into one worker, within the bounds of a single ring.
 const INBOUND_BYTES: usize = 2 << 20;
@@ -70,6 +73,7 @@ impl Workers {
             port.check_room(others * usize::from(spec.lanes))?;
         }
         let dealers = dealer::new(&workers.doorbells, config.max_connections);
+        let tls = config.tls.as_ref().map(TlsSettings::server).transpose()?;
         let mut peers = peers.into_iter();
         for ((core, neighbours), dealer) in (0u16..).zip(mesh(&workers.doorbells)).zip(dealers) {
             let wiring = Wiring {
@@ -81,6 +85,7 @@ impl Workers {
                 patience_us: spec.lease_us() / 2,
                 busy_poll: config.busy_poll,
                 dealer,
+                tls: Tls::new(tls.clone(), config.plain_addresses.clone()),
                 scrubs: workers.scrubs.desk(),
                 publisher: workers.counters.publisher(core),
                 neighbours,
@@ -128,7 +133,8 @@ impl Workers {
             if let Some(first_cpu) = config.first_cpu {
                 pin(first_cpu + usize::from(core));
             }
-            let Config { name, workers: cores, secret, max_connections, .. } = config;
+            let Config { name, workers: cores, secret, max_connections, client_options, .. } =
+                config;
             let host = Rc::new(machine);
             let setup = Setup {
                 node,
@@ -139,7 +145,7 @@ impl Workers {
                 secret,
                 entropy,
                 max_connections,
-                client_options: ClientOptions::default(),
+                client_options,
                 host,
             };
             let Err(error) = driver::run(Worker::new(setup, sys::clock::now()), wiring);

@@ -4,6 +4,7 @@ use std::io;
 use std::net::TcpStream;
 
 use super::dealer::Dealer;
+use super::tls::Tls;
 use crate::node::{Flow, Stream, Worker};
 use crate::sys::{Event, Network, Traffic};
 
@@ -12,13 +13,14 @@ const REFUSAL: &[u8] = b"ERROR Too many open connections\r\n";
 pub struct Streams {
     network: Network,
     dealer: Dealer,
-    /// Their send or connect ended in this turn.
+    tls: Tls,
+    /// Their send or connect ended in this turn, or TLS has something of its own to say.
     writable: Vec<Stream>,
 }
 
 impl Streams {
-    pub fn new(network: Network, dealer: Dealer) -> Streams {
-        Streams { network, dealer, writable: Vec::new() }
+    pub fn new(network: Network, dealer: Dealer, tls: Tls) -> Streams {
+        Streams { network, dealer, tls, writable: Vec::new() }
     }
 
     /// Submits the sends, and fixes the next turn's input.
@@ -31,7 +33,11 @@ impl Streams {
         self.network.accept_rdma(|| worker.open_peer());
         while let Some(event) = self.network.next_event() {
             match event {
-                Event::Received(stream, bytes) => worker.receive(stream, bytes),
+                Event::Received(stream, bytes) => {
+                    if self.tls.receive(stream, bytes, worker) {
+                        self.writable.push(stream);
+                    }
+                }
                 Event::Ended(stream) => worker.receive_end(stream),
                 Event::Writable(stream) => {
                     if self.network.is_rdma(stream) {
@@ -57,6 +63,7 @@ impl Streams {
         }
         while let Some(socket) = self.dealer.take() {
             if let Some(stream) = worker.open_client() {
+                self.tls.open(stream, &socket);
                 worker.locate_client(stream, socket.peer_addr().ok());
                 self.network.adopt(socket, stream);
             } else {
@@ -81,8 +88,9 @@ impl Streams {
         if !self.network.has(stream) {
             return;
         }
-        let is_busy = self.network.send(stream, |output| worker.take_output(stream, output));
-        match worker.flow(stream) {
+        let is_busy =
+            self.network.send(stream, |output| self.tls.take_output(stream, output, worker));
+        match self.tls.flow(stream, worker) {
             Flow::Finished if !is_busy => {
                 self.network.finish(stream);
                 self.forget(stream, worker);
@@ -104,6 +112,10 @@ impl Streams {
         if matches!(stream, Stream::Client(_)) {
             self.dealer.release();
         }
+        if worker.asks_shutdown(stream) {
+            crate::sys::daemon::terminate();
+        }
+        self.tls.close(stream);
         worker.close(stream);
     }
 }

@@ -1,5 +1,6 @@
 //! Starts servers, talks to them, kills them, and cleans up after them.
 
+mod certificates;
 mod client;
 mod cluster;
 mod deployment;
@@ -17,6 +18,7 @@ mod status;
 use std::time::{Duration, Instant};
 use std::{env, fmt, thread};
 
+pub use certificates::make_certificates;
 pub use client::{Client, Item, Reply, Request, Stats};
 pub use cluster::{Cluster, NODES};
 pub use deployment::Deployment;
