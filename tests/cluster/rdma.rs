@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::{env, fs};
 
-use crate::etcd::site::{SMALL, Site, succeeds};
+use crate::etcd::site::{SMALL, Site, succeeds, xorcache};
 use crate::harness::{MIB, Process, Sandbox, Server, seeded_rng, wait_until};
 use crate::transport::bench_link;
 use crate::workload::{Misses, Model, Writers};
@@ -60,9 +60,9 @@ fn expect_refusal(wrapper: &str, flags: &str, cause: &str) {
 
 #[test]
 #[ignore = "needs the Soft-RoCE guest: make test-rdma"]
-fn a_cluster_on_rdma_alone_loses_two_nodes_and_heals() {
+fn a_cluster_on_rdma_alone_loses_two_nodes_heals_and_scrubs_clean() {
     let mut rng = seeded_rng();
-    let mut server = Server::cluster(NODES, &format!("{} --recovery-plan direct", flags("rdma")));
+    let mut server = Server::cluster(NODES, &format!("{} --recovery-plan crr", flags("rdma")));
     wait_for_links(&server, LINK_ENDS, 0);
     let (mut ballast, before) = (Model::new(Misses::Forbidden), packets_received());
     ballast.fill(&mut server.client(2), &mut rng, BALLAST_BYTES);
@@ -81,6 +81,11 @@ fn a_cluster_on_rdma_alone_loses_two_nodes_and_heals() {
     assert!(recovered_bytes > 0 && packets_received() - before >= recovered_bytes / PACKET_BYTES);
 
     ballast.verify(&mut server.client(0));
+    let mut admin = server.addr(2);
+    admin.set_port(admin.port() + 100);
+    let scrubbed = succeeds(xorcache(&format!("scrub --admin {admin}")));
+    assert!(scrubbed.ends_with("in 6 groups: 0 units disagreed, 0 values were dropped\n"));
+    assert!(!scrubbed.contains("checked 0 units"));
     wait_for_links(&server, LINK_ENDS, 0);
     assert_eq!(server.total("peer_errors") + server.total("crc_failures"), 0);
 }
