@@ -61,8 +61,11 @@ impl Target {
         self.asked.contains(&run)
     }
 
-    pub fn set_pace(&mut self, pace: Pace, now_us: u64) {
-        self.sweep_window = pace.window.into();
+    pub fn set_pace(&mut self, run: Run, pace: Pace, now_us: u64) {
+        // Free space ahead of the sweep converts at no cost, unlike the sweep's own runs.
+        if run < self.sweep {
+            self.sweep_window = pace.window.into();
+        }
         self.paused_until_us = self.paused_until_us.max(now_us + u64::from(pace.pause_us));
     }
 

@@ -69,7 +69,7 @@ impl Shard {
         if task.participants.last() == Some(&cx.me) {
             let is_wanted = task.recipe.wanted == self.role.column;
             let target = self.target.as_mut().filter(|it| is_wanted && it.has_asked_for(run));
-            target.ok_or(MISDIRECTED)?.set_pace(task.pace, cx.now.mono_us);
+            target.ok_or(MISDIRECTED)?.set_pace(run, task.pace, cx.now.mono_us);
         }
         if self.executor.accept_task(run, task, &mut self.arena, cx)? {
             self.installed(run, cx);
