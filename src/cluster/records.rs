@@ -98,12 +98,20 @@ pub struct Records {
     pub members: BTreeMap<NodeId, Member>,
     /// Empty until every seat has a node.
     pub views: BTreeMap<GroupId, View>,
+    /// No removed node had a higher incarnation.
+    pub removed_through: u64,
 }
 
 impl Records {
     /// A cluster that no node has joined.
     pub fn new(spec: Spec, layout: Layout) -> Records {
-        Records { spec, layout, members: BTreeMap::new(), views: BTreeMap::new() }
+        Records {
+            spec,
+            layout,
+            members: BTreeMap::new(),
+            views: BTreeMap::new(),
+            removed_through: 0,
+        }
     }
 
     /// The record of exactly this run of a node.
@@ -129,11 +137,21 @@ impl Records {
         self.accusers(node).count() * 2 > others.filter(|member| member.report.is_some()).count()
     }
 
-    /// Rises whenever a node registers, which raises the highest incarnation, or ends.
+    /// Rises whenever a node registers, which raises the highest incarnation, ends or is removed.
     pub fn roster_version(&self) -> u64 {
         let newest = self.members.values().map(|member| member.registration.node.incarnation).max();
         let running = self.members.values().filter(|member| !member.exited).count();
-        newest.unwrap_or(0).saturating_mul(2).saturating_sub(running as u64)
+        newest
+            .unwrap_or(0)
+            .max(self.removed_through)
+            .saturating_mul(2)
+            .saturating_sub(running as u64)
+    }
+
+    /// Forgets a node.
+    pub fn remove(&mut self, node: Node) {
+        self.members.remove(&node.id);
+        self.removed_through = self.removed_through.max(node.incarnation);
     }
 
     /// What `node` last said about `group`.

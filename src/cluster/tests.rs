@@ -102,6 +102,14 @@ fn no_zone_gets_more_than_m_shards_of_a_group() {
 }
 
 #[test]
+fn removing_the_newest_node_raises_the_roster_version() {
+    let (mut records, _) = cluster();
+    let before = records.roster_version();
+    records.remove(node(7));
+    assert!(records.roster_version() > before);
+}
+
+#[test]
 fn the_row_parity_takes_over_first() {
     let (mut records, mut controller) = cluster();
     accuse(&mut records, &[0, 2, 4, 5, 6, 7], &[1, 3]);

@@ -127,9 +127,10 @@ impl<F: Fn(&Records) -> Result<()>> Etcd<F> {
         let txn = snapshot.if_unchanged([Key::Node(id), Key::Layout]);
         Ok(match order {
             Order::Drain(node) => txn.put(&snapshot.prefix.path(Key::Drain(id)), &node),
-            Order::Remove(_) => [Key::Node(id), Key::Report(id), Key::Drain(id)]
+            Order::Remove(node) => [Key::Node(id), Key::Report(id), Key::Drain(id)]
                 .into_iter()
-                .fold(txn, |txn, key| txn.delete(&snapshot.prefix.path(key))),
+                .fold(txn, |txn, key| txn.delete(&snapshot.prefix.path(key)))
+                .put(&snapshot.prefix.path(Key::Removal), &node),
         })
     }
 }

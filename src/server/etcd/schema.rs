@@ -14,6 +14,7 @@ pub enum Key {
     Definition,
     Layout,
     Controller,
+    Removal,
     Node(NodeId),
     Report(NodeId),
     Drain(NodeId),
@@ -25,6 +26,8 @@ pub enum Record {
     Definition(Definition),
     Layout(Layout),
     Controller(Node),
+    /// Only the revision that wrote it counts.
+    Removal,
     /// Its incarnation is the revision that wrote it.
     Node(Registration),
     Report(Reported),
@@ -68,6 +71,7 @@ impl Prefix {
             Key::Definition => format!("{prefix}definition"),
             Key::Layout => format!("{prefix}layout"),
             Key::Controller => format!("{prefix}controller"),
+            Key::Removal => format!("{prefix}removal"),
             Key::Node(NodeId(id)) => format!("{prefix}nodes/{id}"),
             Key::Report(NodeId(id)) => format!("{prefix}reports/{id}"),
             Key::Drain(NodeId(id)) => format!("{prefix}drains/{id}"),
@@ -83,6 +87,7 @@ impl Prefix {
             ("definition", _) => Key::Definition,
             ("layout", _) => Key::Layout,
             ("controller", _) => Key::Controller,
+            ("removal", _) => Key::Removal,
             ("nodes", id) => Key::Node(NodeId(id.parse().ok()?)),
             ("reports", id) => Key::Report(NodeId(id.parse().ok()?)),
             ("drains", id) => Key::Drain(NodeId(id.parse().ok()?)),
@@ -100,6 +105,7 @@ impl Record {
             Key::Definition => Record::Definition(Definition::decode(value)?),
             Key::Layout => Record::Layout(serde_json::from_slice(value)?),
             Key::Controller => Record::Controller(serde_json::from_slice(value)?),
+            Key::Removal => Record::Removal,
             Key::Report(_) => Record::Report(serde_json::from_slice(value)?),
             Key::Drain(_) => Record::Drain(serde_json::from_slice(value)?),
             Key::Node(id) => {

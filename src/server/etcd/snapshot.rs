@@ -136,6 +136,7 @@ impl Snapshot {
             _ => bail!(self.unusable(Key::Layout, &anyhow!("it is missing or does not fit"))),
         };
         let mut records = Records::new(spec.clone(), layout.clone());
+        records.removed_through = self.revision_of(Key::Removal);
         for &key in self.entries.keys().filter(|key| matches!(key, Key::Node(_) | Key::View(_))) {
             match self.get(key)? {
                 Some(Record::Node(registration)) => {

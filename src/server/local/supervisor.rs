@@ -126,7 +126,7 @@ impl Cluster {
             }
             (Ok(()), Order::Remove(node)) => {
                 self.draining.borrow_mut().remove(&node);
-                self.records.send_modify(|records| drop(records.members.remove(&node.id)));
+                self.records.send_modify(|records| records.remove(node));
             }
         }
     }
