@@ -233,8 +233,8 @@ impl Shard {
     /// The arena's bytes and the index of each column that it follows, for checking parity.
     #[cfg(test)]
     pub fn inspect(&self) -> (Vec<u8>, Vec<Option<&crate::store::Column>>) {
-        let bytes = (0..self.arena.holdings.runs()).flat_map(|run| self.arena.run(run));
+        let runs: Vec<_> = (0..self.arena.holdings.runs()).map(|run| self.arena.run(run)).collect();
         let indexes = self.replicas.iter().map(|r| r.as_ref().map(|r| &r.contents.column));
-        (bytes.copied().collect(), indexes.collect())
+        (runs.concat(), indexes.collect())
     }
 }
