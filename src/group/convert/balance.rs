@@ -58,12 +58,13 @@ impl Balance {
         [self.loads[node].link_rates.iter().max(), incoming.max()].map(|it| *it.unwrap_or(&0))
     }
 
-    /// The median of the known rates.
+    /// The upper quartile of the known rates. A slow node inside a chain slows both its neighbours'
+    /// only links, so the median may be slow too.
     fn usual_rate(&self) -> Option<f64> {
         let rates = (0..self.loads.len()).flat_map(|node| self.rates(node));
         let mut rates: Vec<u64> = rates.filter(|&rate| rate > 0).collect();
         rates.sort_unstable();
-        rates.get(rates.len() / 2).map(|&rate| rate as f64)
+        rates.get(rates.len() * 3 / 4).map(|&rate| rate as f64)
     }
 
     /// By node.

@@ -158,7 +158,7 @@ fn start_memcached(addr: SocketAddr) -> Process {
 fn a_cluster_answers_as_memcached_does() {
     let mut rng = seeded_rng();
     let server = Server::cluster(6, "--no-restart -t 2");
-    let oracle_addr = server.addr(399);
+    let oracle_addr = server.sandbox.addr(399);
     let _memcached = start_memcached(oracle_addr);
     let (mut oracle, mut cluster) = (Side::new(oracle_addr), Side::new(server.addr(0)));
     for round in 0..ROUNDS {

@@ -9,7 +9,7 @@ use super::{Cluster, Fleet, Host, NODES, Node, Process, Sandbox};
 pub struct Server {
     pub process: Process,
     fleet: Fleet,
-    _sandbox: Sandbox,
+    pub sandbox: Sandbox,
 }
 
 impl Server {
@@ -29,7 +29,7 @@ impl Server {
         process.wait_ready();
         let ports: Vec<_> = (0..nodes).map(|at| Ports::of(at, Host::LOOPBACK, &sandbox)).collect();
         let nodes = ports.iter().map(|ports| Node::at(ports.client, process.pid())).collect();
-        Self { process, fleet: Fleet { nodes, ports }, _sandbox: sandbox }
+        Self { process, fleet: Fleet { nodes, ports }, sandbox }
     }
 
     /// Waits for the supervisor to replace a dead node, and tracks the new process.
