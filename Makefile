@@ -35,6 +35,11 @@ $(VENV)/installed: $(CLIENTS)/requirements.txt | packages
 soak:
 	XORCACHE_SEEDS=10000 cargo test --release --lib sim::
 
+.PHONY: fuzz
+# Ten minutes for each of the three client protocols and the peer protocol.
+fuzz: packages
+	fuzz/run 600
+
 # A minute of busy cores per coordinator, where `make test` has a few seconds.
 saturate: packages
 	XORCACHE_TEST_BUSY_SECS=60 cargo test --locked --test cluster saturated_cores -- --nocapture

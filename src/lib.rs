@@ -23,5 +23,10 @@ mod bench;
 #[doc(hidden)]
 pub mod cli;
 
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+#[path = "../fuzz/harness/mod.rs"]
+pub mod fuzz;
+
 #[cfg(test)]
 mod sim;
