@@ -10,10 +10,13 @@ use crate::protocol::peer::{Load, Pace};
 
 /// Measured rates scatter. A node counts as slow only below this part of the usual rate.
 const SLOW_BELOW: f64 = 0.5;
-/// Clients that use this part of the usual rate leave the sweep one job at a time.
+/// Clients that use this part of the usual rate leave the sweep only short bursts of jobs.
 const CLIENTS_SHARE: f64 = 0.25;
-/// Those jobs are spaced so that they take this part of the busiest link's time.
+/// The bursts are spaced so that they take this part of the busiest link's time.
 const SWEEP_SHARE: f64 = 0.25;
+/// A burst is one job, or as many as keep that link busy for this part of a lease. Jobs that go one
+/// at a time measure a fast link's latency rather than its rate, and would stay slow.
+const BURST_LEASES: f64 = 0.02;
 
 /// Nodes are numbered as the view lists their roles.
 #[derive(Debug)]
@@ -95,7 +98,9 @@ impl Balance {
         if window <= 0.0 {
             let per_unit = traffic.iter().map(|it| it.sent.max(it.received)).max().unwrap_or(0);
             let busy_us = per_unit as f64 * f64::from(spec.run_units) * 1e6 / usual;
-            pause_us = pause_us.max((busy_us / SWEEP_SHARE).min(spec.lease_us() as f64) as u32);
+            let lease_us = spec.lease_us() as f64;
+            window = (BURST_LEASES * lease_us / busy_us).floor().clamp(1.0, SWEEP_WINDOW.into());
+            pause_us = pause_us.max((window * busy_us / SWEEP_SHARE).min(lease_us) as u32);
         }
         if let Some(rate) = spec.lane_recovery_rate() {
             // A window's jobs start together, so let them be no more than a heartbeat's worth.
