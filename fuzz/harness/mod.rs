@@ -14,7 +14,7 @@ use crate::store::Memory;
 use crate::time::Time;
 
 const SECRET: &[u8] = b"fuzz";
-const START: Time = Time { mono_us: 1_000_000, unix_us: 1_800_000_000_000_000 };
+pub(crate) const START: Time = Time { mono_us: 1_000_000, unix_us: 1_800_000_000_000_000 };
 
 struct Heap;
 
@@ -48,12 +48,12 @@ impl Host for Heap {
     }
 }
 
-fn node(number: usize) -> Node {
+pub(crate) fn node(number: usize) -> Node {
     Node { id: NodeId::of(&number.to_string()), incarnation: number as u64 + 1 }
 }
 
 /// A cluster so small that a short input can fill it.
-fn spec(code: &str, nodes: usize, groups: u16, memory_bytes: u64) -> Spec {
+pub(crate) fn spec(code: &str, nodes: usize, groups: u16, memory_bytes: u64) -> Spec {
     let settings = Settings {
         name: "fuzz".into(),
         code: code.parse().expect("a valid code"),
@@ -73,7 +73,13 @@ fn spec(code: &str, nodes: usize, groups: u16, memory_bytes: u64) -> Spec {
     Spec::define(settings, seats).expect("valid settings").0
 }
 
-fn worker(node: Node, spec: &Spec, core: u16, cores: u16, client_options: ClientOptions) -> Worker {
+pub(crate) fn worker(
+    node: Node,
+    spec: &Spec,
+    core: u16,
+    cores: u16,
+    client_options: ClientOptions,
+) -> Worker {
     let setup = Setup {
         node,
         name: "fuzzed".into(),

@@ -2,6 +2,8 @@
 //!
 //! A [`Worker`] sees the world as byte streams. The server and the simulator both drive it.
 
+#[cfg(test)]
+mod allocations;
 mod clients;
 pub mod connection;
 mod cores;

@@ -4,6 +4,8 @@
 
 #![allow(unsafe_code)]
 
+#[cfg(test)]
+pub mod allocations;
 mod arena;
 pub mod clock;
 pub mod daemon;
