@@ -8,11 +8,11 @@ use serde::Serialize;
 /// In microseconds. It displays with the precision asked for, or as whole numbers.
 #[derive(Serialize)]
 pub struct Latency {
-    p50: f64,
-    p90: f64,
-    p99: f64,
-    p999: f64,
-    max: f64,
+    pub p50: f64,
+    pub p90: f64,
+    pub p99: f64,
+    pub p999: f64,
+    pub max: f64,
 }
 
 impl Latency {

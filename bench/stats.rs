@@ -1,15 +1,24 @@
-//! Asking a server for its `stats`.
+//! Asking a server about itself.
 
 use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 
 const MAX_STATS_BYTES: u64 = 1 << 20;
+/// Redis's names for the figures that benchmarks use, and memcached's.
+const SYNONYMS: [(&str, &str); 4] = [
+    ("redis_version", "version"),
+    ("process_id", "pid"),
+    ("used_cpu_user", "rusage_user"),
+    ("used_cpu_sys", "rusage_system"),
+];
 
-pub type Stats = BTreeMap<String, String>;
+#[derive(Default)]
+pub struct Stats(BTreeMap<String, String>);
 
 /// A connection that can be asked again and again.
 pub struct Probe {
@@ -22,6 +31,13 @@ pub fn connect(server: SocketAddr, timeout: Duration) -> Result<TcpStream> {
         .with_context(|| format!("cannot connect to {server}"))
 }
 
+impl Stats {
+    pub fn get<T: FromStr>(&self, name: &str) -> Result<T> {
+        let figure = self.0.get(name).and_then(|text| text.parse().ok());
+        figure.with_context(|| format!("stats lack {name}"))
+    }
+}
+
 impl Probe {
     pub fn connect(server: SocketAddr, timeout: Duration) -> Result<Self> {
         let stream = connect(server, timeout)?;
@@ -29,18 +45,40 @@ impl Probe {
         Ok(Self { server, stream: BufReader::new(stream) })
     }
 
+    /// memcached's `stats`.
     pub fn stats(&mut self) -> Result<Stats> {
-        self.exchange().with_context(|| format!("stats of {}", self.server))
+        self.read_stats().with_context(|| format!("stats of {}", self.server))
     }
 
-    fn exchange(&mut self) -> Result<Stats> {
+    /// Redis's `INFO`, under memcached's names where it has them.
+    pub fn info(&mut self) -> Result<Stats> {
+        let header = self.ask("INFO")?;
+        let len = header.strip_prefix('$').and_then(|len| len.parse::<u64>().ok());
+        let len = len.with_context(|| format!("{} answers INFO with {header:?}", self.server))?;
+        let mut text = String::new();
+        (&mut self.stream).take(len.min(MAX_STATS_BYTES) + 2).read_to_string(&mut text)?;
+        let pairs = text.lines().filter_map(|line| line.split_once(':')).map(|(name, value)| {
+            let synonym = SYNONYMS.iter().find(|pair| pair.0 == name);
+            (synonym.map_or(name, |pair| pair.1).into(), value.into())
+        });
+        Ok(Stats(pairs.collect()))
+    }
+
+    /// Sends a line, and gives the first line of the reply.
+    pub fn ask(&mut self, request: &str) -> Result<String> {
+        self.stream.get_mut().write_all(format!("{request}\r\n").as_bytes())?;
+        let line = (&mut self.stream).take(MAX_STATS_BYTES).lines().next();
+        Ok(line.context("the connection was closed")??)
+    }
+
+    fn read_stats(&mut self) -> Result<Stats> {
         self.stream.get_mut().write_all(b"stats\r\n")?;
-        let mut stats = Stats::new();
+        let mut stats = Stats::default();
         for line in (&mut self.stream).take(MAX_STATS_BYTES).lines() {
             let line = line?;
             // Anything else is `END`, or the error of a proxy that has no `stats`.
             let Some(stat) = line.strip_prefix("STAT ") else { return Ok(stats) };
-            stats.extend(stat.split_once(' ').map(|(name, value)| (name.into(), value.into())));
+            stats.0.extend(stat.split_once(' ').map(|(name, value)| (name.into(), value.into())));
         }
         bail!("the reply was cut short")
     }

@@ -1,93 +1,78 @@
-//! One connection's loop: send a batch, check its replies, repeat.
+//! One connection, without its socket: what it has asked, and whether the replies are right.
 
-use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::collections::VecDeque;
+use std::time::Instant;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use anyhow::{Result, ensure};
 
-use super::report::Tally;
 use super::requests::Requests;
-use super::wire::{Items, Request};
+use super::tally::Tally;
+use super::wire::{Items, Reply, Request};
+use crate::queue::ByteQueue;
 
-/// Room beyond the longest reply, so that one read usually takes a whole batch.
-const SPARE_INPUT_BYTES: usize = 64 * 1024;
-
-pub struct Connection {
-    stream: TcpStream,
-    server: SocketAddr,
-    items: Arc<Items>,
+pub struct Connection<'a> {
+    items: &'a Items,
+    requests: Requests,
+    /// Whether a miss is followed by a set.
+    refills: bool,
+    /// What the next batch begins with.
     batch: Vec<Request>,
-    output: Vec<u8>,
-    input: Vec<u8>,
-    tally: Tally,
+    /// With the time that each one's latency counts from.
+    awaited: VecDeque<(Request, Instant)>,
+    /// Sets that are stored, but wait for the replicas.
+    unconfirmed: usize,
+    pub output: Vec<u8>,
+    input: ByteQueue,
 }
 
-impl Connection {
-    /// Registers a duplicate of `stream` with the current runtime.
-    pub fn new(stream: &std::net::TcpStream, items: Arc<Items>) -> Result<Self> {
-        stream.set_nodelay(true)?;
-        stream.set_nonblocking(true)?;
-        Ok(Self {
-            stream: TcpStream::from_std(stream.try_clone().context("too many connections")?)?,
-            server: stream.peer_addr().context("a server closed its connection")?,
-            batch: Vec::new(),
-            output: Vec::new(),
-            input: Vec::with_capacity(items.max_reply_bytes() + SPARE_INPUT_BYTES),
-            items,
-            tally: Tally::default(),
-        })
+impl<'a> Connection<'a> {
+    pub fn new(items: &'a Items, requests: Requests, refills: bool) -> Self {
+        let (batch, awaited, output) = Default::default();
+        let input = ByteQueue::for_bursts();
+        Self { items, requests, refills, batch, awaited, unconfirmed: 0, output, input }
     }
 
-    pub async fn run(
-        mut self,
-        mut requests: Requests,
-        stop: Arc<AtomicBool>,
-        timeout: Duration,
-    ) -> Result<Tally> {
-        while !stop.load(Relaxed) && requests.next_batch(&mut self.batch) {
-            tokio::time::timeout(timeout, self.exchange())
-                .await
-                .unwrap_or_else(|_| Err(anyhow!("no reply within {timeout:?}")))
-                .with_context(|| format!("server {}", self.server))?;
+    /// Adds the next batch to the output, if the phase has one.
+    pub fn ask(&mut self, due: Instant) {
+        self.requests.next_batch(&mut self.batch);
+        if self.items.replicas() > 0 && self.batch.iter().any(|it| matches!(it, Request::Set(_))) {
+            self.batch.push(Request::Wait);
         }
-        Ok(self.tally)
+        for request in self.batch.drain(..) {
+            self.items.write(request, &mut self.output);
+            self.awaited.push_back((request, due));
+        }
     }
 
-    /// Reads while it writes: a server may stop reading until its earlier replies are taken.
-    async fn exchange(&mut self) -> Result<()> {
-        let Self { stream, items, batch, output, input, tally, .. } = self;
-        output.clear();
-        batch.iter().for_each(|&request| items.write(request, output));
+    /// When the oldest unanswered request was due.
+    pub fn waiting_since(&self) -> Option<Instant> {
+        self.awaited.front().map(|&(_, due)| due)
+    }
 
-        let (mut reader, mut writer) = stream.split();
-        let sent = Instant::now();
-        let mut send = std::pin::pin!(writer.write_all(output));
-        let (mut sending, mut awaited) = (true, &batch[..]);
-        while sending || !awaited.is_empty() {
-            tokio::select! {
-                biased;
-                result = &mut send, if sending => {
-                    result?;
-                    sending = false;
+    pub fn receive(&mut self, bytes: &[u8], now: Instant, tally: &mut Tally) -> Result<()> {
+        self.input.push(bytes);
+        let mut rest = self.input.bytes();
+        while let Some(&(request, due)) = self.awaited.front()
+            && let Some((reply, after)) = self.items.check(request, rest)?
+        {
+            self.awaited.pop_front();
+            rest = after;
+            let times = match (reply, request) {
+                (Reply::Stored, _) if self.items.replicas() > 0 => {
+                    self.unconfirmed += 1;
+                    continue;
                 }
-                len = reader.read_buf(input), if !awaited.is_empty() => {
-                    ensure!(len? > 0, "the connection was closed");
-                    let (latency, mut rest) = (sent.elapsed(), &input[..]);
-                    while let [request, later @ ..] = awaited
-                        && let Some((reply, after)) = items.check(*request, rest)?
-                    {
-                        tally.record(reply, latency);
-                        (awaited, rest) = (later, after);
-                    }
-                    input.drain(..input.len() - rest.len());
+                (_, Request::Wait) => std::mem::take(&mut self.unconfirmed),
+                (Reply::Miss, Request::Get(item)) if self.refills => {
+                    self.batch.push(Request::Set(item));
+                    1
                 }
-            }
+                _ => 1,
+            };
+            (0..times).for_each(|_| tally.record(reply, due, now));
         }
-        ensure!(input.is_empty(), "more replies than requests");
+        ensure!(rest.is_empty() || !self.awaited.is_empty(), "more replies than requests");
+        self.input.consume(self.input.len() - rest.len());
         Ok(())
     }
 }

@@ -1,52 +1,53 @@
 //! CPU time used by the servers and by this process.
 
 use std::collections::BTreeSet;
-use std::fs;
 
 use anyhow::Result;
 
-use super::Config;
+use super::{Config, Protocol};
 use crate::bench::stats::{Probe, Stats};
+use crate::sys;
 
-/// The unit of times in `/proc`, which Linux keeps fixed whatever its timer's rate.
-const TICKS_PER_SEC: f64 = 100.0;
-
-/// User plus system time so far. A time that cannot be had is `None`.
+/// Seconds so far.
 pub struct Usage {
     pub server_version: Option<String>,
-    pub server_secs: Option<f64>,
-    pub own_secs: Option<f64>,
+    /// In user mode and in the kernel, if every server tells.
+    pub server: Option<[f64; 2]>,
+    pub own_secs: f64,
 }
 
 impl Usage {
     pub fn sample(config: &Config) -> Result<Self> {
-        let mut all = Vec::new();
-        for &server in BTreeSet::from_iter(&config.servers) {
-            all.push(Probe::connect(server, config.timeout)?.stats()?);
-        }
-        let secs = |stats: &Stats, name| stats.get(name)?.parse::<f64>().ok();
-        let total = |stats| Some(secs(stats, "rusage_user")? + secs(stats, "rusage_system")?);
+        let all = stats_of(config)?;
+        let sum = |name| all.iter().map(|stats| stats.get::<f64>(name).ok()).sum::<Option<f64>>();
+        let (user_us, system_us) = sys::process::cpu_time_us();
         Ok(Self {
-            server_version: all.iter().find_map(|stats| stats.get("version").cloned()),
-            server_secs: all.iter().map(total).sum(),
-            own_secs: own_secs(),
+            server_version: all.iter().find_map(|stats| stats.get("version").ok()),
+            server: sum("rusage_user").zip(sum("rusage_system")).map(Into::into),
+            own_secs: (user_us + system_us) as f64 / 1e6,
         })
     }
 
     pub fn since(self, before: &Self) -> Self {
-        let difference = |now: Option<f64>, then: Option<f64>| Some(now? - then?);
+        let server = self.server.zip(before.server);
         Self {
-            server_secs: difference(self.server_secs, before.server_secs),
-            own_secs: difference(self.own_secs, before.own_secs),
+            server: server.map(|(now, then)| [now[0] - then[0], now[1] - then[1]]),
+            own_secs: self.own_secs - before.own_secs,
             ..self
         }
     }
+
+    pub fn server_secs(&self) -> Option<f64> {
+        self.server.map(|[user, kernel]| user + kernel)
+    }
 }
 
-fn own_secs() -> Option<f64> {
-    let stat = fs::read_to_string("/proc/self/stat").ok()?;
-    // The command's name may hold spaces. The 12th and 13th fields after it are the two times.
-    let times = stat.rsplit_once(')')?.1.split_whitespace().skip(11).take(2);
-    let ticks: f64 = times.map(|ticks| ticks.parse::<f64>().ok()).sum::<Option<_>>()?;
-    Some(ticks / TICKS_PER_SEC)
+/// Of each server that is loaded or observed.
+pub fn stats_of(config: &Config) -> Result<Vec<Stats>> {
+    let ask = match config.protocol {
+        Protocol::Memcached { .. } => Probe::stats,
+        Protocol::Redis { .. } => Probe::info,
+    };
+    let servers = BTreeSet::from_iter(config.servers.iter().chain(&config.observed));
+    servers.into_iter().map(|&server| ask(&mut Probe::connect(server, config.timeout)?)).collect()
 }

@@ -1,73 +1,121 @@
 //! The bytes of requests, and of the replies that they must get.
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, bail, ensure};
+use serde::Serialize;
 
-const KEY_BYTES: usize = 16;
+use super::sizes::Sizes;
+
+pub const KEY_BYTES: usize = 16;
 const MAX_LINE_BYTES: usize = 1024;
 /// How many different stretches of filler the values use.
 const FILLER_OFFSETS: usize = 4096;
-const AFTER_VALUE: &[u8] = b"\r\nEND\r\n";
 
-/// A request for the item with this number.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Request {
-    Get(u32),
-    Set(u32),
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    /// The text protocol. A `ttl_secs` of 0 means for ever.
+    Memcached { ttl_secs: u32 },
+    /// A batch's sets count once `replicas` have confirmed them.
+    Redis { replicas: u8 },
 }
 
-#[derive(Debug, PartialEq)]
+impl Default for Protocol {
+    fn default() -> Self {
+        Self::Memcached { ttl_secs: 0 }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Request {
+    /// For the item with this number.
+    Get(u32),
+    Set(u32),
+    /// Redis's `WAIT`.
+    Wait,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reply<'a> {
     Hit,
     Miss,
     Stored,
-    /// A `SERVER_ERROR` line.
+    /// All earlier sets have reached the replicas.
+    Replicated,
+    /// An error line.
     Refused(&'a [u8]),
 }
 
-/// The items of one value size.
+/// The items of one distribution of sizes.
 ///
-/// A key is the size and the item's number in hex, so runs with other sizes never meet. A value
-/// follows from the number: a stamp unique to the item, then a stretch of fixed random filler.
-/// Making or checking one thus costs a copy or a comparison.
+/// A key is the distribution's tag and the item's number in hex, so runs with other sizes never
+/// meet. A value follows from the number: a stamp unique to the item, then a stretch of fixed random
+/// filler. Making or checking one thus costs a copy or a comparison.
 pub struct Items {
-    value_bytes: usize,
-    /// `value_bytes` in decimal, with the line's end.
-    len_field: Vec<u8>,
+    sizes: Sizes,
+    tag: u32,
+    protocol: Protocol,
     filler: Vec<u8>,
 }
 
 impl Items {
-    pub fn new(value_bytes: usize) -> Self {
-        let mut filler = vec![0; value_bytes + FILLER_OFFSETS];
+    pub fn new(sizes: Sizes, protocol: Protocol) -> Self {
+        let mut filler = vec![0; sizes.most + FILLER_OFFSETS];
         fastrand::Rng::with_seed(0).fill(&mut filler);
-        Self { value_bytes, len_field: format!("{value_bytes}\r\n").into_bytes(), filler }
+        Self { sizes, tag: sizes.tag(), protocol, filler }
     }
 
-    pub fn max_reply_bytes(&self) -> usize {
-        MAX_LINE_BYTES + self.value_bytes + AFTER_VALUE.len()
+    /// How many replicas must confirm a set.
+    pub fn replicas(&self) -> u8 {
+        if let Protocol::Redis { replicas } = self.protocol { replicas } else { 0 }
     }
 
     fn key(&self, item: u32) -> [u8; KEY_BYTES] {
-        let number = (self.value_bytes as u64) << 32 | u64::from(item);
+        let number = u64::from(self.tag) << 32 | u64::from(item);
         std::array::from_fn(|digit| b"0123456789abcdef"[(number >> (60 - 4 * digit)) as usize & 15])
     }
 
-    fn value<'a>(&'a self, stamp: &'a [u8; 4]) -> [&'a [u8]; 2] {
-        let offset = u32::from_le_bytes(*stamp) as usize % FILLER_OFFSETS;
-        let stamp = &stamp[..stamp.len().min(self.value_bytes)];
-        [stamp, &self.filler[offset..][..self.value_bytes - stamp.len()]]
+    /// Shows the item's length in decimal, and the two parts of its value, to `then`.
+    fn with_value<T>(&self, item: u32, then: impl FnOnce(&[u8], &[u8], &[u8]) -> T) -> T {
+        let (len, stamp) = (self.sizes.of(item), item.to_le_bytes());
+        let stamp = &stamp[..stamp.len().min(len)];
+        let filler = &self.filler[item as usize % FILLER_OFFSETS..][..len - stamp.len()];
+        then(itoa::Buffer::new().format(len).as_bytes(), stamp, filler)
     }
 
     pub fn write(&self, request: Request, output: &mut Vec<u8>) {
-        let mut put = |parts: &[&[u8]]| parts.iter().for_each(|part| output.extend(*part));
-        match request {
-            Request::Get(item) => put(&[b"get ", &self.key(item), b"\r\n"]),
-            Request::Set(item) => {
-                put(&[b"set ", &self.key(item), b" 0 0 ", &self.len_field]);
-                put(&self.value(&item.to_le_bytes()));
-                put(&[b"\r\n"]);
+        let mut number = itoa::Buffer::new();
+        match (request, self.protocol) {
+            (Request::Get(item), Protocol::Memcached { .. }) => {
+                put(output, [b"get ", &self.key(item), b"\r\n"]);
+            }
+            (Request::Get(item), Protocol::Redis { .. }) => {
+                put(output, [b"*2\r\n$3\r\nGET\r\n$16\r\n", &self.key(item), b"\r\n"]);
+            }
+            (Request::Set(item), Protocol::Memcached { ttl_secs }) => {
+                let ttl = number.format(ttl_secs).as_bytes();
+                put(output, [b"set ", &self.key(item), b" 0 ", ttl, b" "]);
+                self.write_value(item, output);
+            }
+            (Request::Set(item), Protocol::Redis { .. }) => {
+                put(output, [b"*3\r\n$3\r\nSET\r\n$16\r\n", &self.key(item), b"\r\n$"]);
+                self.write_value(item, output);
+            }
+            (Request::Wait, _) => {
+                put(output, [b"WAIT ", number.format(self.replicas()).as_bytes(), b" 0\r\n"]);
             }
         }
+    }
+
+    fn write_value(&self, item: u32, output: &mut Vec<u8>) {
+        self.with_value(item, |len, stamp, rest| put(output, [len, b"\r\n", stamp, rest, b"\r\n"]));
+    }
+
+    /// What a memcached that has `key` answers to a `get`.
+    pub fn write_hit(&self, key: &[u8; KEY_BYTES], output: &mut Vec<u8>) {
+        let digit = |byte: u8| u32::from((byte & 15) + 9 * (byte >> 6 & 1));
+        put(output, [b"VALUE ", key, b" 0 "]);
+        self.write_value(key[8..].iter().fold(0, |item, &byte| item << 4 | digit(byte)), output);
+        put(output, [b"END\r\n"]);
     }
 
     /// Takes the reply to `request` off the front of `input`, or nothing if it is incomplete.
@@ -81,37 +129,55 @@ impl Items {
             return Ok(None);
         };
         let (line, rest) = input.split_at(end + 1);
-        let reply = match (request, line) {
-            (Request::Set(_), b"STORED\r\n") => Reply::Stored,
-            (Request::Get(_), b"END\r\n") => Reply::Miss,
-            (Request::Get(item), _)
-                if is_made_of(line, &[b"VALUE ", &self.key(item), b" 0 ", &self.len_field]) =>
-            {
-                return Ok(self.check_value(item, rest)?.map(|rest| (Reply::Hit, rest)));
+        let [stored, miss, refusal]: [&[u8]; 3] = match self.protocol {
+            Protocol::Memcached { .. } => [b"STORED\r\n", b"END\r\n", b"SERVER_ERROR"],
+            Protocol::Redis { .. } => [b"+OK\r\n", b"$-1\r\n", b"-"],
+        };
+        let reply = match request {
+            _ if line.starts_with(refusal) => Reply::Refused(line.trim_ascii_end()),
+            Request::Set(_) if line == stored => Reply::Stored,
+            Request::Get(_) if line == miss => Reply::Miss,
+            Request::Get(item) => {
+                return Ok(self.check_hit(item, line, rest)?.map(|rest| (Reply::Hit, rest)));
             }
-            _ if line.starts_with(b"SERVER_ERROR") => Reply::Refused(line.trim_ascii_end()),
-            (Request::Get(item) | Request::Set(item), _) => {
-                let (key, line) = (self.key(item), line.escape_ascii());
-                return Err(anyhow!("unexpected reply for key {}: {line}", key.escape_ascii()));
+            Request::Wait if confirmations(line) >= Some(self.replicas().into()) => {
+                Reply::Replicated
             }
+            _ => bail!("unexpected reply to {request:?}: {}", line.escape_ascii()),
         };
         Ok(Some((reply, rest)))
     }
 
-    fn check_value<'a>(&self, item: u32, input: &'a [u8]) -> Result<Option<&'a [u8]>> {
-        let Some((body, rest)) = input.split_at_checked(self.value_bytes + AFTER_VALUE.len())
-        else {
-            return Ok(None);
-        };
-        let stamp = item.to_le_bytes();
-        let [stamp, filler] = self.value(&stamp);
-        let is_right = is_made_of(body, &[stamp, filler, AFTER_VALUE]);
-        ensure!(is_right, "wrong value for key {}", self.key(item).escape_ascii());
-        Ok(Some(rest))
+    fn check_hit<'a>(&self, item: u32, line: &[u8], input: &'a [u8]) -> Result<Option<&'a [u8]>> {
+        let key = self.key(item);
+        self.with_value(item, |len, stamp, filler| {
+            let (is_header, after): (_, &[u8]) = match self.protocol {
+                Protocol::Memcached { .. } => {
+                    (is_made_of(line, [b"VALUE ", &key, b" 0 ", len, b"\r\n"]), b"\r\nEND\r\n")
+                }
+                Protocol::Redis { .. } => (is_made_of(line, [b"$", len, b"\r\n"]), b"\r\n"),
+            };
+            let key = key.escape_ascii();
+            ensure!(is_header, "unexpected reply for key {key}: {}", line.escape_ascii());
+            let parts = input.split_at_checked(stamp.len() + filler.len() + after.len());
+            let Some((body, rest)) = parts else { return Ok(None) };
+            ensure!(is_made_of(body, [stamp, filler, after]), "wrong value for key {key}");
+            Ok(Some(rest))
+        })
     }
 }
 
-fn is_made_of(bytes: &[u8], parts: &[&[u8]]) -> bool {
+fn confirmations(line: &[u8]) -> Option<u32> {
+    str::from_utf8(line).ok()?.strip_prefix(':')?.strip_suffix("\r\n")?.parse().ok()
+}
+
+#[inline(always)]
+fn put<const N: usize>(output: &mut Vec<u8>, parts: [&[u8]; N]) {
+    parts.iter().for_each(|part| output.extend_from_slice(part));
+}
+
+#[inline(always)]
+fn is_made_of<const N: usize>(bytes: &[u8], parts: [&[u8]; N]) -> bool {
     parts
         .iter()
         .try_fold(bytes, |rest, part| rest.strip_prefix(*part))

@@ -9,7 +9,7 @@ use serde::Serialize;
 use crate::code::Code;
 use crate::code::plan::Strategy;
 
-/// By default, a node loses what its link carries in this time.
+/// By default, a column holds what a link carries in this time.
 const LOSS_MS: u64 = 600;
 const UNSHAPED_LOSS_BYTES: u64 = 192 << 20;
 
@@ -71,6 +71,12 @@ impl Case {
         name(self.plan)
     }
 
+    /// Without the layout and the condition.
+    pub fn short_name(&self) -> String {
+        let Setting { rate_mbit, item_kib, .. } = self.setting;
+        format!("{} {}, {rate_mbit}, {item_kib} KiB", self.code, self.plan_name())
+    }
+
     fn is_of(&self, family: &str) -> bool {
         self.code.to_string().split(':').next() == Some(family)
     }
@@ -87,9 +93,9 @@ impl Case {
         self.groups().max(self.code.data_columns())
     }
 
-    /// Interleaved groups rebuild over many links at once, so they get twice as much.
+    /// The same for each column, of which a node has k if groups are interleaved.
     pub fn default_loss_bytes(&self) -> u64 {
-        let loss_ms = LOSS_MS * self.groups().min(2) as u64;
+        let loss_ms = LOSS_MS * self.groups().min(self.code.data_columns()) as u64;
         let shaped = self.setting.rate_mbit.bytes_per_sec().map(|rate| rate * loss_ms / 1000);
         shaped.map_or(UNSHAPED_LOSS_BYTES, |bytes| bytes.min(UNSHAPED_LOSS_BYTES))
     }

@@ -1,18 +1,18 @@
 //! The processes of a cluster: etcd, and `xorcache serve` in each node's namespace.
 
 use std::fs::{self, File};
-use std::net::{SocketAddr, TcpStream};
-use std::process::{Child, Command};
-use std::time::{Duration, Instant};
+use std::net::SocketAddr;
+use std::process::Command;
+use std::time::Duration;
 use std::{env, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
 use super::case::Case;
 use super::network::{OWN_IP, command_on, front_ip, peer_ip};
-use super::sandbox::{SCRATCH, run, tool};
-use super::watch::{PATIENCE, Watch};
-use crate::sys;
+use super::watch::Watch;
+use crate::bench::process::Process;
+use crate::bench::sandbox::{SCRATCH, run, tool};
 
 /// The node that dies. It has data column 0 of the first group.
 pub const VICTIM: usize = 0;
@@ -21,9 +21,6 @@ const ETCD_PORT: u16 = 2379;
 const FIRST_PORT: u16 = 11211;
 /// Time for another node than the victim to become the controller.
 const HEAD_START: Duration = Duration::from_millis(300);
-
-/// A child that is killed when this is dropped.
-struct Process(Child);
 
 /// Starts clusters, one after another.
 pub struct Launcher {
@@ -74,6 +71,7 @@ impl Launcher {
         cluster.nodes.insert(VICTIM, self.start_node(VICTIM)?);
         Watch::connect(&cluster.addresses())?
             .until("the start", |now| now.is_settled(code.parity_columns(), 0))?;
+        // Each node takes the machine for its own, so all have pinned their worker to one CPU.
         cluster.nodes.iter().try_for_each(Process::unpin)?;
         Ok(cluster)
     }
@@ -108,7 +106,7 @@ impl Cluster<'_> {
     }
 
     pub fn kill_victim(&mut self) -> Result<()> {
-        Ok(self.nodes[VICTIM].0.kill()?)
+        self.nodes[VICTIM].kill()
     }
 
     pub fn restart_victim(&mut self) -> Result<()> {
@@ -116,37 +114,5 @@ impl Cluster<'_> {
         // Its worker has been pinned by the time that it answers.
         Watch::connect(&[self.launcher.address(VICTIM)])?.sample()?;
         self.nodes[VICTIM].unpin()
-    }
-}
-
-impl Process {
-    fn start(command: &mut Command, log: &File) -> Result<Self> {
-        let child = command.stdout(log.try_clone()?).stderr(log.try_clone()?).spawn();
-        child.map(Self).with_context(|| format!("cannot run {:?}", command.get_program()))
-    }
-
-    fn wait_listening(&mut self, address: SocketAddr) -> Result<()> {
-        let started = Instant::now();
-        while TcpStream::connect(address).is_err() {
-            ensure!(self.0.try_wait()?.is_none(), "it exited; see recovery.log");
-            ensure!(started.elapsed() < PATIENCE, "nothing listens on {address}");
-            thread::sleep(Duration::from_millis(2));
-        }
-        Ok(())
-    }
-
-    /// Each node takes the machine for its own, so all pin their worker to the same CPU.
-    fn unpin(&self) -> Result<()> {
-        let cpus: Vec<_> = sys::process::allowed_cpus().iter().map(usize::to_string).collect();
-        let mut taskset = tool("taskset");
-        run(taskset
-            .args(["--all-tasks", "--cpu-list", "--pid", &cpus.join(",")])
-            .arg(self.0.id().to_string()))
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
     }
 }

@@ -3,8 +3,8 @@
 mod case;
 mod cluster;
 mod network;
+mod paper;
 mod plot;
-mod sandbox;
 mod table;
 mod targets;
 mod trial;
@@ -18,8 +18,9 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use super::hardware::Hardware;
+use super::sandbox;
 pub use case::{Case, Condition, Layout, Rate, Setting};
-pub use targets::cases as target_cases;
+pub use targets::Suite;
 
 /// Runs the cases, prints their table, and writes it to `directory` with the JSON and the plots.
 /// A case that fails is left out, and fails the whole at the end.
@@ -50,10 +51,11 @@ pub fn run(cases: &[Case], loss_bytes: Option<u64>, directory: &Path) -> Result<
 
 fn report(outcomes: &[trial::Outcome], directory: &Path) -> Result<()> {
     let hardware = Hardware::detect();
-    let markdown = format!("{hardware}\n{}", table::markdown(outcomes));
+    let markdown = format!("{hardware}.\n{}", table::markdown(outcomes));
     io::stdout().write_all(markdown.as_bytes())?;
     fs::write(directory.join("recovery.md"), markdown)?;
     let json = json!({ "hardware": hardware, "cases": outcomes });
     fs::write(directory.join("recovery.json"), format!("{json:#}\n"))?;
+    paper::plot(outcomes, &directory.join("recovery-paper.svg"))?;
     plot::write_all(outcomes, directory)
 }

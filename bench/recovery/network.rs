@@ -13,7 +13,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::sandbox::{SCRATCH, run, tool};
+use crate::bench::sandbox::{SCRATCH, run, tool};
 
 /// The benchmark's and etcd's address.
 pub const OWN_IP: Ipv4Addr = Ipv4Addr::new(10, 2, 0, 254);
@@ -46,7 +46,6 @@ pub fn command_on(node: usize, program: impl AsRef<OsStr>) -> Command {
 
 pub fn create(nodes: usize) -> Result<()> {
     let ip = |line: String| run(tool("ip").args(line.split(' ')));
-    ip("link set lo up".into())?;
     for bridge in ["peers", "fronts"] {
         ip(format!("link add name {bridge} up mtu {MTU_BYTES} type bridge"))?;
     }

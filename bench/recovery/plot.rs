@@ -8,17 +8,14 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::trial::Outcome;
+use crate::bench::bars::{FONT, OURS, THEIRS};
 
 const WIDTH_PX: u32 = 900;
 const ROW_PX: u32 = 26;
 const FRAME_PX: u32 = 110;
 const LABELS_PX: u32 = 270;
-const FONT: (&str, u32) = ("sans-serif", 15);
-const PHASES: [(&str, RGBColor); 3] = [
-    ("detection", RGBColor(187, 187, 187)),
-    ("rebuild", RGBColor(0, 119, 187)),
-    ("healing", RGBColor(187, 221, 238)),
-];
+const PHASES: [(&str, RGBColor); 3] =
+    [("detection", THEIRS), ("rebuild", OURS), ("healing", RGBColor(187, 221, 238))];
 
 /// Writes one file for each layout and condition.
 pub fn write_all(outcomes: &[Outcome], directory: &Path) -> Result<()> {
@@ -61,14 +58,7 @@ fn draw(path: &Path, title: &str, rows: &[&Outcome], all: &[Outcome]) -> Result<
         chart.draw_series(bars)?.label(name).legend(swatch);
     }
     for (y, row) in placed() {
-        let (case, setting) = (row.case, row.case.setting);
-        let name = format!(
-            "{} {}, {}, {} KiB",
-            case.code,
-            case.plan_name(),
-            setting.rate_mbit,
-            setting.item_kib
-        );
+        let name = row.case.short_name();
         let ratio = row.against_baseline(all).map(|ratio| format!(", {ratio:.2} of rs direct"));
         let figure = format!("{:.2} s{}", row.rebuild_secs, ratio.unwrap_or_default());
         for (text, x, side, gap_px) in

@@ -1,7 +1,8 @@
 //! The outcomes as Markdown.
 
-use super::targets::{self, Bound};
+use super::targets;
 use super::trial::Outcome;
+use crate::bench::table::{table, verdicts};
 
 pub fn markdown(outcomes: &[Outcome]) -> String {
     let cases = table(
@@ -16,18 +17,10 @@ pub fn markdown(outcomes: &[Outcome]) -> String {
             Some(format!("{case} | {}", rates.map(|rate| format!("{rate:.0}")).join(" | ")))
         }),
     );
-    let targets = table(
-        "target | bound | measured | met",
-        targets::all().iter().filter_map(|target| {
-            let figure = target.measured(outcomes)?;
-            let (bound, is_met) = match target.bound {
-                Bound::AtMost(most) => (format!("≤ {most}"), figure <= most),
-                Bound::AtLeast(least) => (format!("≥ {least}"), figure >= least),
-            };
-            let verdict = if is_met { "yes" } else { "**no**" };
-            Some(format!("{} | {bound} | {figure:.3} | {verdict}", target.name))
-        }),
-    );
+    let targets = verdicts(targets::all().into_iter().filter_map(|target| {
+        let figure = target.measured(outcomes)?;
+        Some((target.name, target.bound, figure))
+    }));
     [cases, loads, targets].concat()
 }
 
@@ -46,13 +39,4 @@ fn case_row(outcome: &Outcome, all: &[Outcome]) -> String {
         optional(outcome.busiest_link_secs),
         outcome.full_redundancy_secs,
     )
-}
-
-/// Nothing, if there are no rows.
-fn table(heading: &str, rows: impl Iterator<Item = String>) -> String {
-    let rows: String = rows.map(|row| format!("| {row} |\n")).collect();
-    if rows.is_empty() {
-        return rows;
-    }
-    format!("\n| {heading} |\n| --- |{}\n{rows}", " ---: |".repeat(heading.matches('|').count()))
 }

@@ -1,7 +1,10 @@
 //! The figures that recovery is meant to reach, and the cases that measure them.
 
+use clap::ValueEnum;
+
 use super::case::{Case, Condition, Layout, Rate, Setting};
 use super::trial::Outcome;
+use crate::bench::table::Bound;
 use crate::code::plan::Strategy::{self, Auto, Chain, Crr, Direct, Rdor};
 
 const ONE_GROUP: Setting = Setting {
@@ -23,10 +26,17 @@ pub struct Target {
     figure: fn(&[&Outcome]) -> Option<f64>,
 }
 
-#[derive(Clone, Copy)]
-pub enum Bound {
-    AtMost(f64),
-    AtLeast(f64),
+/// A set of cases that the manual reports.
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Suite {
+    /// Every plan at 100 Mbit/s in one group, at 4+2 and 6+2
+    Plans,
+    /// The paper's plans on faster links, and with other item sizes
+    Rates,
+    /// Interleaved groups, and a slow helper
+    Balance,
+    /// Unshaped links, idle and under load
+    Speed,
 }
 
 impl Target {
@@ -37,15 +47,32 @@ impl Target {
     }
 }
 
-/// Every case that a target needs, once.
-pub fn cases() -> Vec<Case> {
-    let mut cases = Vec::new();
-    for case in all().into_iter().flat_map(|target| target.cases) {
-        if !cases.contains(&case) {
-            cases.push(case);
+impl Suite {
+    pub fn cases(self) -> Vec<Case> {
+        let settings: &[Setting] = match self {
+            Suite::Plans => &[ONE_GROUP],
+            Suite::Balance => &[INTERLEAVED, THROTTLED],
+            Suite::Speed => &[UNSHAPED, LOADED],
+            Suite::Rates => return other_rates(),
+        };
+        let mut cases = Vec::new();
+        for case in all().into_iter().flat_map(|target| target.cases) {
+            if settings.contains(&case.setting) && !cases.contains(&case) {
+                cases.push(case);
+            }
         }
+        cases
     }
-    cases
+}
+
+fn other_rates() -> Vec<Case> {
+    let plans = [("rs", Direct), ("rdp", Rdor), ("rdp", Crr), ("rdp", Auto)];
+    let cases =
+        [(Some(500), 4), (Some(1000), 4), (Some(1000), 64), (None, 64)].map(|(mbit, kib)| {
+            let setting = Setting { rate_mbit: Rate(mbit), item_kib: kib, ..ONE_GROUP };
+            plans.map(|(family, plan)| case(family, 4, plan, setting))
+        });
+    cases.concat()
 }
 
 pub fn all() -> Vec<Target> {

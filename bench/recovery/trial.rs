@@ -1,6 +1,5 @@
 //! One case from start to end: fill, shape, kill, rebuild, heal, verify.
 
-use std::net::SocketAddr;
 use std::thread;
 use std::time::Duration;
 
@@ -10,7 +9,7 @@ use serde::Serialize;
 use super::case::{Case, Condition};
 use super::cluster::{Cluster, Launcher, VICTIM};
 use super::network::{self, Traffic};
-use super::watch::{PATIENCE, Watch};
+use super::watch::Watch;
 use crate::bench::load::{self, Generator};
 
 const CONNECTIONS: usize = 32;
@@ -57,7 +56,13 @@ pub fn run(case: Case, loss_bytes: u64, launcher: &mut Launcher) -> Result<Outco
     let memory_bytes = (column_bytes * 5 / 4 + 32 * item_bytes) * case.groups() as u64;
     let mut cluster = launcher.launch(&case, memory_bytes)?;
     let addresses = cluster.addresses();
-    let config = load_on(&addresses[VICTIM + 1..], keys, item_bytes);
+    let config = load::Config {
+        connections: CONNECTIONS,
+        keys,
+        sizes: (item_bytes as usize).into(),
+        read_share: 0.5,
+        ..load::Config::on(&addresses[VICTIM + 1..])
+    };
     let generator = Generator::connect(&config)?;
     generator.preload()?;
 
@@ -70,26 +75,8 @@ pub fn run(case: Case, loss_bytes: u64, launcher: &mut Launcher) -> Result<Outco
     };
     rates().try_for_each(|(node, _)| network::unshape(node))?;
     let outcome = outcome?;
-    generator.verify()?;
+    generator.read_all()?.ensure_flawless()?;
     Ok(outcome)
-}
-
-fn load_on(servers: &[SocketAddr], keys: u32, item_bytes: u64) -> load::Config {
-    load::Config {
-        servers: servers.to_vec(),
-        connections: CONNECTIONS,
-        threads: 1,
-        depth: 1,
-        keys,
-        value_bytes: item_bytes as usize,
-        read_share: 0.5,
-        zipf: None,
-        preload: true,
-        seed: 0,
-        warmup: Duration::ZERO,
-        duration: Duration::ZERO,
-        timeout: PATIENCE,
-    }
 }
 
 fn fail_and_heal(case: Case, keys: u32, cluster: &mut Cluster) -> Result<Outcome> {

@@ -4,14 +4,13 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 use std::{mem, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
+use crate::bench::process::PATIENCE;
 use crate::bench::stats::Probe;
 
 /// The resolution of every time reported.
 const POLL_INTERVAL: Duration = Duration::from_millis(4);
-/// How long a cluster may go without moving recovery data or reaching what is awaited.
-pub const PATIENCE: Duration = Duration::from_secs(20);
 
 pub struct Watch {
     probes: Vec<Probe>,
@@ -43,10 +42,7 @@ impl Watch {
     pub fn sample(&mut self) -> Result<Sample> {
         let after = mem::replace(&mut self.last_asked, Instant::now());
         let all = self.probes.iter_mut().map(Probe::stats).collect::<Result<Vec<_>>>()?;
-        let each = |name: &str| {
-            let numbers = all.iter().map(|stats| stats.get(name)?.parse::<u64>().ok());
-            numbers.collect::<Option<Vec<_>>>().with_context(|| format!("stats lack {name}"))
-        };
+        let each = |name| all.iter().map(|stats| stats.get(name)).collect::<Result<Vec<u64>>>();
         let sum = |name| each(name).map(|numbers| numbers.iter().sum::<u64>());
         Ok(Sample {
             at: Instant::now(),

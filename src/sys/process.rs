@@ -49,6 +49,28 @@ pub fn pin_thread(cpu: usize) -> bool {
     core_affinity::set_for_current(core_affinity::CoreId { id: cpu })
 }
 
+/// Lets a thread of any process run where this one may. One that has ended is no error.
+pub fn share_cpus_with(thread: libc::pid_t) -> io::Result<()> {
+    // SAFETY: a CPU set is a bitmap, and both calls are given its true size.
+    let result = unsafe {
+        let mut cpus: libc::cpu_set_t = mem::zeroed();
+        check(libc::sched_getaffinity(0, size_of_val(&cpus), &mut cpus))?;
+        check(libc::sched_setaffinity(thread, size_of_val(&cpus), &cpus))
+    };
+    match result {
+        Err(error) if error.raw_os_error() != Some(libc::ESRCH) => Err(error),
+        _ => Ok(()),
+    }
+}
+
+/// Sends one process SIGKILL.
+pub fn kill(pid: u32) -> io::Result<()> {
+    // Zero and negative numbers name whole groups.
+    let pid = libc::pid_t::try_from(pid).ok().filter(|&pid| pid > 0);
+    // SAFETY: the call takes no pointers.
+    check(unsafe { libc::kill(pid.ok_or(io::ErrorKind::InvalidInput)?, libc::SIGKILL) }).map(drop)
+}
+
 /// Has the kernel kill this process, even if it is stopped, when the thread that spawned it ends.
 pub fn die_with_parent() -> io::Result<()> {
     // SAFETY: this option takes no pointers.

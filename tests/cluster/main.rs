@@ -20,6 +20,7 @@ mod inspection;
 mod libraries;
 mod lifecycle;
 mod limits;
+mod load_bench;
 mod operate;
 mod outages;
 mod partitions;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow};
 use clap::{Args, value_parser};
 
-use crate::bench::recovery::{self, Case, Condition, Layout, Rate, Setting};
+use crate::bench::recovery::{self, Case, Condition, Layout, Rate, Setting, Suite};
 use crate::cli::BadUsage;
 use crate::code::Code;
 use crate::code::plan::Strategy;
@@ -13,9 +13,9 @@ use crate::code::plan::Strategy;
 #[derive(Args)]
 #[command(after_help = "Each list is separated by commas, and every combination is run.")]
 pub struct Arguments {
-    /// Run the cases that measure the project's targets, in about three minutes
+    /// Run a set of cases that the manual reports, in one to three minutes
     #[arg(long, conflicts_with_all = ["code", "plan", "rate", "item_kib", "layout", "condition"])]
-    targets: bool,
+    suite: Option<Suite>,
     /// Codes with at least two data columns
     #[arg(long, value_delimiter = ',', default_value = "rs:4+2,rdp:4+2", value_parser = code)]
     code: Vec<Code>,
@@ -44,7 +44,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let cases = if arguments.targets { recovery::target_cases() } else { arguments.cases() };
+    let cases = arguments.suite.map_or_else(|| arguments.cases(), Suite::cases);
     if cases.is_empty() {
         let cause = anyhow!("there is no case to run: rdor needs RDP, and throttled needs a rate");
         return Err(BadUsage(cause).into());

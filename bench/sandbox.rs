@@ -9,6 +9,8 @@ use anyhow::{Context, Result, ensure};
 
 /// A private file system, once inside.
 pub const SCRATCH: &str = "/run";
+/// This program, once inside, even if its directory is covered.
+pub const PROGRAM: &str = "/proc/1/exe";
 const INSIDE: &str = "XORCACHE_BENCH_SANDBOX";
 
 /// Runs this process's command line again in new namespaces, where this call runs `work`.
@@ -21,13 +23,19 @@ pub fn enter(work: impl FnOnce() -> Result<()>) -> Result<()> {
         let _ = io::copy(&mut io::stdin(), &mut io::sink());
         process::exit(1)
     });
-    run(tool("mount").args(["-n", "-t", "tmpfs", "scratch", SCRATCH]))?;
+    cover(SCRATCH)?;
+    run(tool("ip").args(["link", "set", "lo", "up"]))?;
     work()
+}
+
+/// Puts an empty, private file system over a directory.
+pub fn cover(directory: &str) -> Result<()> {
+    run(tool("mount").args(["-n", "-t", "tmpfs", "scratch", directory]))
 }
 
 fn run_again() -> Result<()> {
     let mut child = tool("unshare")
-        .args(["--user", "--map-root-user", "--mount", "--net", "--pid", "--kill-child"])
+        .args(["--user", "--map-root-user", "--mount-proc", "--net", "--pid", "--kill-child"])
         .arg(env::current_exe()?)
         .args(env::args_os().skip(1))
         .env(INSIDE, "1")
