@@ -46,6 +46,10 @@ impl NodeFlags {
 }
 
 impl AdminFlags {
+    pub fn at(address: SocketAddr) -> AdminFlags {
+        AdminFlags { admin: address.to_string(), secret_file: None }
+    }
+
     /// The JSON that the node answers to a GET of `target`, a path with its query.
     pub fn get<T: DeserializeOwned>(&self, target: &str) -> Result<T> {
         call(self.connect()?, &format!("GET {target}"), "")

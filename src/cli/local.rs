@@ -137,7 +137,7 @@ impl Arguments {
             self.definition.memory_limit >> 20,
         );
         for (node, pid) in nodes.iter().zip(pids) {
-            let admin = node.admin_address.map(|address| format!("http://{address}/status"));
+            let admin = node.admin_address.map(|address| format!("http://{address}/"));
             let (name, clients) = (&node.name, node.client_addresses[0]);
             let (admin, note) =
                 (admin.unwrap_or_default(), if node.is_spare { "  spare" } else { "" });

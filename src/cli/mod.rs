@@ -4,6 +4,7 @@ mod admin;
 mod bench;
 mod clients;
 mod definition;
+mod doctor;
 mod drain;
 mod etcd;
 mod files;
@@ -11,6 +12,7 @@ mod init;
 mod invocation;
 mod local;
 mod local_secret;
+mod manual;
 mod options;
 mod remove;
 mod scrub;
@@ -18,6 +20,7 @@ mod serve;
 mod status;
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -25,8 +28,12 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::server::local::{CHILD_COMMAND, run_child};
 
+const EPILOGUE: &str = "\
+The exit status is 0 for success, 2 for bad usage or configuration, and 1 for any other failure.
+The manual is in /usr/share/doc/xorcache/, or in docs/ beside the source.";
+
 #[derive(Parser)]
-#[command(version, about, arg_required_else_help = true)]
+#[command(version, about, arg_required_else_help = true, after_help = EPILOGUE)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -50,6 +57,16 @@ enum Command {
     Scrub(admin::AdminFlags),
     /// Measure the throughput, latency and CPU use of any memcached server
     Bench(bench::Arguments),
+    /// Check this host, etcd and the peers, and say how to mend what is wrong
+    ///
+    /// It takes the flags of `serve`, and checks the node that they describe. Without any, it reads
+    /// /etc/xorcache/xorcache.toml if that exists. Warnings alone leave the exit status 0.
+    #[command(mut_args = doctor::hide_if_unchecked)]
+    Doctor(Box<serve::Arguments>),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a directory
+    Man { directory: PathBuf },
     #[command(name = CHILD_COMMAND, hide = true)]
     LocalNode,
 }
@@ -73,6 +90,9 @@ pub fn main() -> ExitCode {
         Command::Remove(arguments) => remove::run(arguments),
         Command::Scrub(arguments) => scrub::run(&arguments),
         Command::Bench(arguments) => bench::run(arguments),
+        Command::Doctor(arguments) => doctor::run(*arguments, given),
+        Command::Completions { shell } => manual::print_completions(Arguments::command(), shell),
+        Command::Man { directory } => manual::write_pages(Arguments::command(), &directory),
         Command::LocalNode => match run_child() {
             Ok(status) => return status,
             Err(error) => Err(error),

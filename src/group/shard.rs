@@ -34,6 +34,7 @@ pub struct Tally {
     /// Of the column it owns, if any.
     pub items: u64,
     pub bytes: u64,
+    pub unstable_bytes: u64,
     pub counts: Counts,
     pub recovery: Work,
 }
@@ -219,6 +220,7 @@ impl Shard {
         Tally {
             items: column.map_or(0, |column| column.len() as u64),
             bytes: column.map_or(0, |column| column.used_bytes()),
+            unstable_bytes: self.owner.as_ref().map_or(0, Owner::unstable_bytes),
             counts: self.owner.as_ref().map(Owner::counts).unwrap_or_default(),
             recovery: self.executor.work,
         }

@@ -314,6 +314,7 @@ impl Lane {
             add_totals(&mut counters, &tally);
             counters.curr_items += tally.items;
             counters.bytes += tally.bytes;
+            counters.parity_lag_bytes += tally.unstable_bytes;
         }
         let views = self.groups.iter().map(|group| group.view.as_ref());
         counters.cluster_rebuilding = views.clone().flatten().map(|v| v.rebuilding() as u64).sum();

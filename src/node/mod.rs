@@ -9,6 +9,7 @@ pub mod connection;
 mod cores;
 mod discovery;
 mod lane;
+pub mod latency;
 mod link;
 mod links;
 mod peers;

@@ -4,18 +4,24 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::latency::Latency;
+
 /// Begins with the memcached release we match, because libmemcached refuses a major version of 0.
 pub const VERSION: &str = concat!("1.6.18-xorcache-", env!("CARGO_PKG_VERSION"));
 
-/// Declares each figure once, so that none can be left out of merging or reporting.
+/// Declares each figure once, so that none can be left out of merging or reporting. Its comment is
+/// its help in `/metrics`.
 macro_rules! counters {
-    ($($(#[$doc:meta])* $name:ident: $kind:ident,)*) => {
+    ($($(#[doc = $doc:literal])* $name:ident: $kind:ident,)*) => {
         /// One worker's figures, or several merged. The fields are named as `stats` names them.
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
         pub struct Counters {
-            $($(#[$doc])* pub $name: u64,)*
+            $($(#[doc = $doc])* pub $name: u64,)*
             /// Further failures that the weakest group survives, if known.
             pub cluster_tolerates: Option<u64>,
+            /// Only `/metrics` shows it, so `stats` need not pass it between workers.
+            #[serde(skip)]
+            pub latency: Latency,
         }
 
         impl Counters {
@@ -24,6 +30,7 @@ macro_rules! counters {
                 $(self.$name = self.$name.saturating_add(other.$name);)*
                 self.cluster_tolerates =
                     self.cluster_tolerates.into_iter().chain(other.cluster_tolerates).min();
+                self.latency.merge(&other.latency);
             }
 
             /// The figures with their totals counted from `start`.
@@ -34,67 +41,108 @@ macro_rules! counters {
                 self
             }
 
-            fn fields(&self) -> impl Iterator<Item = (&'static str, Figure)> {
-                let tolerates = self.cluster_tolerates.map(Figure::Level);
-                [$((stringify!($name), Figure::$kind(self.$name)),)*]
+            /// Each figure's name, meaning and value.
+            pub fn described(&self) -> impl Iterator<Item = (&'static str, &'static str, Figure)> {
+                let tolerates = self.cluster_tolerates.map(|failures| {
+                    let meaning = "Further failures that the weakest group survives.";
+                    ("cluster_tolerates", meaning, Figure::Level(failures))
+                });
+                [$((stringify!($name), concat!($($doc),*).trim(), Figure::$kind(self.$name)),)*]
                     .into_iter()
-                    .chain(tolerates.map(|figure| ("cluster_tolerates", figure)))
+                    .chain(tolerates)
             }
         }
     };
 }
 
 counters! {
+    /// Client connections that are open.
     curr_connections: Level,
+    /// Client connections accepted.
     total_connections: Total,
+    /// Client connections refused at the limit.
     rejected_connections: Total,
     /// Keys asked for by `get`, `gets` and `mg`.
     cmd_get: Total,
+    /// Commands that store a value.
     cmd_set: Total,
+    /// `flush_all` commands.
     cmd_flush: Total,
     /// `touch` commands, and keys asked for by `gat` and `gats`.
     cmd_touch: Total,
+    /// Keys that a get found.
     get_hits: Total,
+    /// Keys that a get did not find.
     get_misses: Total,
+    /// Deletes that found no item.
     delete_misses: Total,
+    /// Deletes that removed an item.
     delete_hits: Total,
+    /// Increments that found no item.
     incr_misses: Total,
+    /// Increments that took effect.
     incr_hits: Total,
+    /// Decrements that found no item.
     decr_misses: Total,
+    /// Decrements that took effect.
     decr_hits: Total,
+    /// `cas` commands that found no item.
     cas_misses: Total,
+    /// `cas` commands that took effect.
     cas_hits: Total,
+    /// `cas` commands that found another token.
     cas_badval: Total,
+    /// Touches that found an item.
     touch_hits: Total,
+    /// Touches that found no item.
     touch_misses: Total,
+    /// Values refused for their size.
     store_too_large: Total,
+    /// Values refused for lack of memory.
     store_no_memory: Total,
+    /// Attempts to log in.
     auth_cmds: Total,
+    /// Attempts to log in that failed.
     auth_errors: Total,
+    /// Bytes from clients.
     bytes_read: Total,
+    /// Bytes to clients.
     bytes_written: Total,
+    /// The size of the items that this node owns.
     bytes: Level,
     /// Items that this node owns.
     curr_items: Level,
+    /// Items stored.
     total_items: Total,
+    /// Live items removed to make room.
     evictions: Total,
+    /// Expired or flushed items removed.
     reclaimed: Total,
     /// Values that failed their checksum and were not served.
     crc_failures: Total,
     /// Messages that broke the peer protocol. Each ends its link.
     peer_errors: Total,
+    /// Updates that this node owns and not every follower has acknowledged.
+    parity_lag_bytes: Level,
+    /// Peer links that are up, over TCP.
     peer_links_tcp: Level,
+    /// Peer links that are up, over RDMA.
     peer_links_rdma: Level,
+    /// Recovery payload sent.
     recovery_bytes_sent: Total,
+    /// Recovery payload received.
     recovery_bytes_received: Total,
     /// Runs that this node rebuilt from a single column.
     recovery_jobs_copy: Total,
-    /// Runs that it rebuilt from several, by plan.
+    /// Runs that it rebuilt by the plan `direct`.
     recovery_jobs_direct: Total,
+    /// Runs that it rebuilt by the plan `rdor`.
     recovery_jobs_rdor: Total,
+    /// Runs that it rebuilt by the plan `crr`.
     recovery_jobs_crr: Total,
+    /// Runs that it rebuilt by the plan `chain`.
     recovery_jobs_chain: Total,
-    /// Those among them that the configured plan did not apply to.
+    /// Jobs that the configured plan did not apply to.
     recovery_fallbacks: Total,
     /// Shards that do not yet hold their target column throughout.
     cluster_rebuilding: Level,
@@ -139,7 +187,7 @@ impl Stats {
             ("threads", Figure::Level(process.threads as u64)),
             ("huge_pages", Figure::Text(process.huge_pages)),
         ];
-        general.into_iter().chain(self.counters.fields())
+        general.into_iter().chain(self.counters.described().map(|(name, _, figure)| (name, figure)))
     }
 }
 

@@ -11,6 +11,7 @@ use super::clients::Clients;
 use super::connection::Connection;
 use super::cores::{Cores, Note};
 use super::lane::{Lane, Shared};
+use super::latency::Latency;
 use super::peers::Peers;
 use super::router::{Map, Router};
 use super::stats::Stats;
@@ -364,6 +365,11 @@ impl Worker {
     /// A group whose scrub has finished, after the number that it was asked for under.
     pub fn poll_scrub(&mut self) -> Option<(u64, GroupId, Findings)> {
         self.lanes.iter_mut().find_map(Lane::poll_scrub)
+    }
+
+    /// For a driver that times requests, by marking the start and end of each turn.
+    pub fn latency(&mut self) -> &mut Latency {
+        &mut self.clients.counters.latency
     }
 
     pub fn counters(&self) -> Counters {

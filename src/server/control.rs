@@ -12,6 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use super::admin::{Admin, State};
 use super::coordinator::{Coordinator, Reading};
+use super::notify::Manager;
 use super::signals::StopSignals;
 use super::worker::Workers;
 use super::{Config, Server};
@@ -36,6 +37,8 @@ pub async fn run(
     let peers = PeerPort::open(peers, config.transport)?;
     let mut signals = StopSignals::catch()?;
     let admin = admin.map(|listener| Admin::start(listener, config.secret.clone()));
+    let manager = Manager::from_environment();
+    manager.waiting("etcd, or the cluster's definition there");
     let (node, records) = tokio::select! {
         registered = coordinator.register(registration(&config)) => registered?,
         () = signals.next() => return Ok(()),
@@ -59,6 +62,7 @@ pub async fn run(
     }
     let stop = async {
         signals.next().await;
+        manager.stopping();
         if is_protected {
             leaving.send_replace(true);
             leave(report.subscribe()).await;
@@ -72,7 +76,8 @@ pub async fn run(
         }
         failed = brief_workers(reading.subscribe(), &workers) => failed,
         failed = merge_reports(workers.reports(), leaving.subscribe(), &report) => failed,
-        never = announce(&state, on_ready) => Ok(never),
+        never = announce(&state, &manager, on_ready) => Ok(never),
+        never = manager.feed_watchdog(&workers) => Ok(never),
         failed = workers.failure() => failed,
         () = stop => return Ok(()),
     };
@@ -97,10 +102,15 @@ fn registration(config: &Config) -> Registration {
     }
 }
 
-async fn announce(state: &State, on_ready: impl FnOnce()) -> Infallible {
-    while state.obstacle().is_some() {
+async fn announce(state: &State, manager: &Manager, on_ready: impl FnOnce()) -> Infallible {
+    let mut told = None;
+    while let Some(obstacle) = state.obstacle() {
+        if told.replace(obstacle) != Some(obstacle) {
+            manager.waiting(obstacle);
+        }
         sleep(READY_POLL).await;
     }
+    manager.ready();
     on_ready();
     future::pending().await
 }

@@ -7,6 +7,7 @@ pub mod etcd;
 mod journal;
 pub mod local;
 pub mod log;
+mod notify;
 mod orders;
 pub mod scrubs;
 mod signals;

@@ -6,6 +6,7 @@ use std::{fs, io, slice};
 
 use memmap2::{Advice, MmapMut, MmapOptions, UncheckedAdvice};
 
+use super::machine;
 use crate::store::Memory;
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
@@ -89,8 +90,7 @@ impl Arena {
             MmapOptions::new().len(len_bytes + HUGE_PAGE_BYTES).no_reserve_swap().map_anon()?;
         let skipped = map.as_ptr().align_offset(HUGE_PAGE_BYTES);
         let is_advised = map.advise_range(Advice::HugePage, skipped, len_bytes).is_ok();
-        let is_enabled = fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled")
-            .is_ok_and(|modes| !modes.contains("[never]"));
+        let is_enabled = machine::has_transparent_huge_pages();
         let pages = if is_advised && is_enabled { Pages::Transparent } else { Pages::Small };
         let start = NonNull::from(&mut map[skipped..]).cast();
         Ok(Arena { start, len_bytes, backing: Backing::Mapped { map, pages } })

@@ -10,6 +10,7 @@ mod arena;
 pub mod clock;
 pub mod daemon;
 mod doorbell;
+pub mod machine;
 pub mod net;
 mod network;
 pub mod pipe;
@@ -23,7 +24,7 @@ use std::io;
 
 pub use arena::{Arena, Pages};
 pub use doorbell::Doorbell;
-pub use network::{Network, PeerPort, Transport};
+pub use network::{Network, PeerPort, Transport, check_rdma};
 pub use reactor::{Event, Traffic, check_io_uring};
 
 /// Turns the C convention of -1 and `errno` into a `Result`.

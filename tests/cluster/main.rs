@@ -10,6 +10,7 @@ mod harness;
 pub mod history;
 mod workload;
 
+mod appliance;
 mod codes;
 mod deployment;
 mod differential;

@@ -1,14 +1,13 @@
 //! `status`, `drain`, `remove` and the admin port, under both coordinators.
 
 use std::fs;
-use std::io::Read;
 use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 
 use serde_json::Value;
 
 use crate::etcd::site::{SMALL, Site, fails, logs, succeeds, xorcache};
-use crate::harness::{Client, MIB, Process, Sandbox, Signal, seeded_rng, wait_until};
+use crate::harness::{Client, MIB, Process, Sandbox, Signal, http, seeded_rng, wait_until};
 use crate::workload::{Misses, Model};
 
 /// Someone at a terminal, who talks to one node.
@@ -38,10 +37,7 @@ impl Operator {
     }
 
     fn http(&self, request: &str) -> String {
-        let (mut client, mut response) = (Client::connect(self.admin), String::new());
-        client.send(format!("{request} HTTP/1.1\r\n\r\n").as_bytes());
-        client.socket().read_to_string(&mut response).unwrap();
-        response
+        http(self.admin, request)
     }
 
     fn wait_whole(&self) {

@@ -8,7 +8,7 @@ use crate::cluster::{Records, Seat, Settings, Spec};
 use crate::code::Code;
 use crate::server::Standalone;
 
-const NAME: &str = "standalone";
+pub const NAME: &str = "standalone";
 const MEMORY_BYTES: u64 = 64 << 20;
 const MAX_VALUE_BYTES: u32 = 1 << 20;
 

@@ -43,7 +43,7 @@ pub struct MemberFlags {
     transport: Transport,
     /// A file that holds the cluster's secret, the same on every node
     #[arg(long, value_name = "FILE")]
-    secret_file: Option<PathBuf>,
+    pub secret_file: Option<PathBuf>,
 }
 
 impl MemberFlags {
@@ -74,7 +74,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     server.run(etcd, on_ready)
 }
 
-fn config(arguments: &Arguments) -> Result<Config> {
+pub fn config(arguments: &Arguments) -> Result<Config> {
     let flags = &arguments.member;
     let mut config = arguments.config(flags.name.clone().map_or_else(host_name, Ok)?)?;
     if config.admin_address.is_none() {

@@ -4,6 +4,7 @@ mod alone;
 mod config_file;
 mod debian_file;
 mod foreign;
+mod intent;
 mod member;
 mod service;
 
@@ -22,6 +23,7 @@ use crate::node::stats::VERSION;
 use crate::server::{Config, Server, log};
 use crate::sys::process::User;
 use foreign::ForeignFlags;
+pub use intent::Intent;
 use member::MemberFlags;
 use service::{ServiceFlags, Traces};
 

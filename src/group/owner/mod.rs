@@ -98,6 +98,10 @@ impl Owner {
         matches!(self.phase, Phase::Serving(_))
     }
 
+    pub fn unstable_bytes(&self) -> u64 {
+        self.log.len_bytes() as u64
+    }
+
     pub fn counts(&self) -> Counts {
         self.keeper.counts()
     }

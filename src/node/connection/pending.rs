@@ -2,11 +2,13 @@
 
 use super::tally::Tally;
 use super::wording::Wording;
+use crate::node::latency::Stamp;
 
 #[derive(Clone, Copy)]
 pub struct Pending {
     pub wording: Wording,
     pub tally: Tally,
+    pub started: Stamp,
     pub kind: Kind,
     /// The value outgrew its allowance. The read runs again once it heads the queue.
     pub is_oversize: bool,

@@ -7,6 +7,7 @@ use super::pending::{Kind, Load, Pending};
 use super::replies::Replies;
 use super::tally::{Ending, Tally};
 use super::wording::Wording;
+use crate::node::latency::Stamp;
 use crate::node::stats::Counters;
 use crate::protocol::{Row, Topic};
 use crate::store::{Action, Command, Fetch, MAX_KEY_BYTES, Outcome, Position};
@@ -79,7 +80,8 @@ impl Pipeline {
         };
         let (key_hash, touch) = (xxh3_64(command.key), command.action.touch());
         let kind = Kind::Read { key_hash, touch, changes, reserved_bytes, is_capped };
-        self.owe(Pending { wording, tally, kind, is_oversize }, note);
+        let started = cache.counters().latency.stamp();
+        self.owe(Pending { wording, tally, started, kind, is_oversize }, note);
         Ok(())
     }
 
@@ -109,7 +111,10 @@ impl Pipeline {
                 self.push(wording, note, &outcome);
                 tally.count(Ending::of(&outcome), cache.counters());
             }
-            None => self.owe(Pending { wording, tally, kind, is_oversize: false }, note),
+            None => {
+                let started = cache.counters().latency.stamp();
+                self.owe(Pending { wording, tally, started, kind, is_oversize: false }, note);
+            }
         }
         Ok(())
     }
@@ -155,8 +160,8 @@ impl Pipeline {
 
     /// Takes a command's answer. One that is not awaited is ignored.
     pub fn complete(&mut self, ticket: u32, outcome: &Outcome<'_>, counters: &mut Counters) {
-        if let Some((tally, ending)) = self.answer(ticket, outcome) {
-            tally.count(ending, counters);
+        if let Some((tally, started, ending)) = self.answer(ticket, outcome) {
+            tally.count_since(started, ending, counters);
         }
     }
 
@@ -184,8 +189,9 @@ impl Pipeline {
             let mut buffer = [0; MAX_KEY_BYTES];
             let command = pending.wording.read(note, *touch, &mut buffer);
             let answered = cache.execute(ticket, &command);
-            if let Some((tally, ending)) = answered.and_then(|it| self.answer(ticket, &it)) {
-                tally.count(ending, cache.counters());
+            if let Some((tally, started, ending)) = answered.and_then(|it| self.answer(ticket, &it))
+            {
+                tally.count_since(started, ending, cache.counters());
             }
         }
     }
@@ -250,10 +256,8 @@ impl Pipeline {
     }
 
     fn owe_alone(&mut self, wording: Wording) {
-        self.owe(
-            Pending { wording, tally: Tally::Nothing, kind: Kind::Barrier, is_oversize: false },
-            b"",
-        );
+        let (tally, started) = (Tally::Nothing, Stamp::default());
+        self.owe(Pending { wording, tally, started, kind: Kind::Barrier, is_oversize: false }, b"");
     }
 
     fn owe(&mut self, pending: Pending, note: &[u8]) {
@@ -263,7 +267,7 @@ impl Pipeline {
     }
 
     /// Words the reply to a pending command, and returns what to count for it.
-    fn answer(&mut self, ticket: u32, outcome: &Outcome<'_>) -> Option<(Tally, Ending)> {
+    fn answer(&mut self, ticket: u32, outcome: &Outcome<'_>) -> Option<(Tally, Stamp, Ending)> {
         let (place, _) = self.replies.owed(ticket).filter(|(pending, _)| !pending.is_oversize)?;
         if let Kind::Read { is_capped, .. } = place.kind {
             place.is_oversize = is_capped && matches!(outcome, Outcome::Oversize { .. });
@@ -281,7 +285,7 @@ impl Pipeline {
         self.load.change(pending.kind, |sum, part| *sum -= part);
         let outcome = if self.hides_cas { &outcome.without_cas() } else { outcome };
         self.replies.settle(ticket, |note, out| pending.wording.write(note, outcome, out));
-        Some((pending.tally, Ending::of(outcome)))
+        Some((pending.tally, pending.started, Ending::of(outcome)))
     }
 
     /// Rises at once to a little over the size seen, and sinks slowly.

@@ -1,5 +1,6 @@
 //! Which of memcached's counters a command and its answer move.
 
+use crate::node::latency::{Class, Stamp};
 use crate::node::stats::Counters;
 use crate::store::{Action, Cas, Count, Fetch, Outcome};
 
@@ -60,7 +61,21 @@ impl Tally {
         }
     }
 
+    /// Counts a command that was answered on the spot.
     pub fn count(self, ending: Ending, counters: &mut Counters) {
+        self.count_since(counters.latency.stamp(), ending, counters);
+    }
+
+    pub fn count_since(self, started: Stamp, ending: Ending, counters: &mut Counters) {
+        match self {
+            Self::Get => counters.latency.answered(Class::Read, started),
+            Self::Nothing => {}
+            _ => counters.latency.answered(Class::Write, started),
+        }
+        self.add(ending, counters);
+    }
+
+    fn add(self, ending: Ending, counters: &mut Counters) {
         let hit = u64::from(ending == Ending::Hit);
         let miss = u64::from(ending == Ending::Miss);
         match self {
@@ -79,7 +94,7 @@ impl Tally {
                 counters.store_no_memory += u64::from(ending == Ending::OutOfMemory);
             }
             Self::Cas => {
-                Self::Store.count(ending, counters);
+                Self::Store.add(ending, counters);
                 counters.cas_hits += hit;
                 counters.cas_misses += miss;
                 counters.cas_badval += u64::from(ending == Ending::Conflict);

@@ -71,6 +71,10 @@ impl Response {
         Response { code: Code::Ok, content_type: "application/json", body }
     }
 
+    pub fn html(document: &str) -> Response {
+        Response { code: Code::Ok, content_type: "text/html; charset=utf-8", body: document.into() }
+    }
+
     fn encode(&self, with_body: bool) -> Vec<u8> {
         let status = match self.code {
             Code::Ok => "200 OK",

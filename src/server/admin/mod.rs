@@ -6,6 +6,7 @@ mod page;
 mod progress;
 pub mod proof;
 pub mod status;
+mod summary;
 
 use std::cell::{OnceCell, RefCell};
 use std::net::TcpListener;
@@ -68,6 +69,7 @@ impl Admin {
     async fn route(&self, request: &Request) -> Response {
         match (&*request.method, request.path(), self.state.get()) {
             ("GET" | "HEAD", "/healthz", _) => Response::text(Code::Ok, "ok"),
+            ("GET" | "HEAD", "/", _) => Response::html(page::DOCUMENT),
             (_, _, None) => Response::text(Code::Unavailable, "waiting to join its cluster"),
             ("GET" | "HEAD", _, Some(state)) => self.show(request, state),
             ("POST", _, Some(state)) => {
@@ -85,11 +87,8 @@ impl Admin {
     fn show(&self, request: &Request, state: &State) -> Response {
         let status = || Status::of(&state.reading.borrow(), state.node, &self.stopwatch.borrow());
         match request.path() {
-            "/" => Response::text(Code::Ok, status()),
             "/status" => Response::json(&status()),
-            "/metrics" => {
-                Response::text(Code::Ok, metrics::render(&state.workers.stats(), &status()))
-            }
+            "/metrics" => Response::text(Code::Ok, metrics::render(&state.workers, &status())),
             "/readyz" => match state.obstacle() {
                 Some(obstacle) => Response::text(Code::Unavailable, obstacle),
                 None if request.parameter("whole").is_some() && !status().whole => {

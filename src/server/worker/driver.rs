@@ -76,6 +76,7 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
         let news = has_news.then(|| briefing.borrow_and_update().clone());
         let now = clock::now();
         worker.set_time(now);
+        worker.latency().begin_turn(now.mono_us);
 
         if let Some(news) = news {
             news.news(&briefed).for_each(|notice| worker.handle(notice));
@@ -94,7 +95,7 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
         if let Some(report) = worker.poll_report() {
             reports.send_modify(|reports| reports[usize::from(core)] = Some(report));
         }
-        publisher.attend(&worker, now.mono_us);
+        publisher.attend(&mut worker, now.mono_us);
         streams.wait(if busy_poll { 0 } else { worker.wake_at_us() })?;
     }
 }

@@ -12,6 +12,7 @@ use std::convert::Infallible;
 use std::net::TcpListener;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 use std::{io, mem, thread};
 
 use anyhow::{Context, Result, anyhow};
@@ -115,6 +116,11 @@ impl Workers {
     pub fn stats(&self) -> Stats {
         let (counters, process) = (self.counters.sum(), self.machine.process());
         Stats { counters, process, unix_secs: sys::clock::now().unix_secs() }
+    }
+
+    /// The worker that has gone longest without a turn that was due, and for how long.
+    pub fn most_stalled(&self) -> (usize, Duration) {
+        self.counters.most_overdue()
     }
 
     /// Waits for a worker to stop.

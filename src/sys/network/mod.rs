@@ -17,7 +17,7 @@ use super::reactor::{Reactor, SocketId};
 use super::{Doorbell, Event, Traffic, clock};
 use crate::node::Stream;
 use dials::Dials;
-pub use port::{PeerPort, Transport};
+pub use port::{PeerPort, Transport, check_rdma};
 
 pub struct Network {
     reactor: Reactor<Stream>,

@@ -1,7 +1,7 @@
 //! Where a worker's peers reach it: one address, by TCP, RDMA or both.
 
 use std::io;
-use std::net::TcpListener;
+use std::net::{IpAddr, TcpListener};
 
 use serde::{Deserialize, Serialize};
 
@@ -53,6 +53,11 @@ impl PeerPort {
         let only_rdma = self.rdma.as_ref().filter(|_| self.tcp.is_none());
         only_rdma.map_or(Ok(()), |rdma| rdma.check_memlock(links)).map_err(|cause| refusal(&cause))
     }
+}
+
+/// Fails, saying why, if a worker could not listen for RDMA at this address.
+pub fn check_rdma(ip: IpAddr) -> io::Result<()> {
+    rdma::Listener::bind((ip, 0).into()).map(drop)
 }
 
 fn refusal(cause: &io::Error) -> io::Error {

@@ -11,7 +11,7 @@ pub enum Listener {}
 
 impl Listener {
     pub fn bind(_: SocketAddr) -> io::Result<Listener> {
-        Err(io::Error::other("built without the feature `rdma`"))
+        Err(io::Error::new(io::ErrorKind::Unsupported, "built without the feature `rdma`"))
     }
 
     pub fn check_memlock(&self, _: usize) -> io::Result<()> {

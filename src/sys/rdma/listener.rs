@@ -107,7 +107,8 @@ fn is_active(device: NonNull<ibv_context>, port: u8) -> bool {
 }
 
 fn no_device() -> io::Error {
-    io::Error::other(
+    io::Error::new(
+        io::ErrorKind::Unsupported,
         "no RDMA device; `rdma link` should list one, with its files in /dev/infiniband",
     )
 }

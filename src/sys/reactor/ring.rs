@@ -7,6 +7,8 @@ use std::{fs, io, process};
 use io_uring::types::{CancelBuilder, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
+use crate::sys::machine;
+
 const SUBMISSIONS: u32 = 512;
 /// Generous, because an overflow ends multishot operations.
 const COMPLETIONS: u32 = 4096;
@@ -132,10 +134,7 @@ pub fn explain(error: io::Error) -> io::Error {
 }
 
 fn advise(errno: Option<i32>, release: &str, io_uring_disabled: &str) -> String {
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(str::parse::<u32>);
-    if let (Some(Ok(major)), Some(Ok(minor))) = (numbers.next(), numbers.next())
-        && (major, minor) < (6, 1)
-    {
+    if !machine::is_recent_enough(release) {
         return format!("This kernel is {release}; upgrade to Linux 6.1 or later");
     }
     match (errno, io_uring_disabled) {

@@ -1,12 +1,11 @@
 //! A node's `/status`.
 
 use std::collections::BTreeSet;
-use std::io::Read;
 use std::net::SocketAddr;
 
 use serde_json::Value;
 
-use super::Client;
+use super::http_body;
 
 const SLOT_BITS: u32 = 14;
 
@@ -17,11 +16,8 @@ pub struct Status(Value);
 
 impl Status {
     pub fn fetch(admin: SocketAddr) -> Self {
-        let (mut client, mut response) = (Client::connect(admin), String::new());
-        client.send(b"GET /status HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n");
-        client.socket().read_to_string(&mut response).unwrap();
-        let body = response.split_once("\r\n\r\n").and_then(|(_, body)| body.parse().ok());
-        Self(body.unwrap_or_else(|| panic!("{admin} answered {response:?}")))
+        let body = http_body(admin, "/status");
+        Self(body.parse().unwrap_or_else(|_| panic!("{admin} answered {body:?}")))
     }
 
     pub fn is_serving(&self) -> bool {

@@ -1,6 +1,7 @@
 //! Requests and their exact replies, however the bytes are cut and the answers delayed.
 
 use super::{MAX_VALUE_BYTES, Rig, assert_same, check, set, value};
+use crate::node::latency::Class;
 use crate::node::stats::{Counters, VERSION};
 use crate::store::Outcome;
 
@@ -233,7 +234,10 @@ fn stats_counts_every_earlier_command() {
         let mut rig = Rig::new(defer_percent, 0);
         rig.send(&requests);
         let output = String::from_utf8(rig.drain()).unwrap();
+        let mut latency = std::mem::take(&mut rig.cache.counters.latency);
         assert_eq!(rig.cache.counters, expected);
+        latency.end_turn(|| 1);
+        assert_eq!([Class::Read, Class::Write].map(|class| latency.of(class).count()), [3, 14]);
         assert!(output.contains("\r\nSTAT cmd_set 4\r\n") && output.ends_with("\r\nEND\r\n"));
     }
 }

@@ -1,4 +1,4 @@
-//! The status, for people.
+//! The status as text, which `xorcache status` prints.
 
 use std::fmt::{self, Display, Formatter};
 use std::time::Duration;

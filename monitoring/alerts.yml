@@ -1,0 +1,121 @@
+# Prometheus rules for xorcache. Give each cluster a job of its own, whose name begins with xorcache.
+#
+# Every node reports on the whole cluster, and one that is cut off reports old news. So the rules
+# about the cluster heed only nodes that the coordinator has confirmed lately.
+groups:
+  - name: xorcache-cluster
+    rules:
+      - alert: XorcacheItemsLost
+        expr: max by (job) (increase(xorcache_cluster_columns_lost_total[15m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.job }} had more failures than it tolerates, and gave up items"
+          description: The controller's log names the slots. Their keys miss until they are set again.
+
+      - alert: XorcacheNotServing
+        expr: max by (job) (xorcache_cluster_serving and xorcache_coordinator_age_seconds < 10) == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "Some keys of {{ $labels.job }} have no serving owner"
+          description: Start the nodes that `xorcache status` shows as down, or add spares.
+
+      - alert: XorcacheNoRedundancy
+        expr: max by (job) (xorcache_cluster_tolerates and xorcache_coordinator_age_seconds < 10) == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "One more failure would lose items of {{ $labels.job }}"
+          description: Start the nodes that are down, or add spares. Restart nothing meanwhile.
+
+      - alert: XorcacheDegraded
+        expr: max by (job) (xorcache_cluster_whole and xorcache_coordinator_age_seconds < 10) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.job }} has not been whole for 15 minutes"
+          description: "`xorcache status` shows which node is missing, or how far the rebuild is."
+
+      - alert: XorcacheCannotFailOver
+        expr: min by (job) (xorcache_coordinator_age_seconds) > 10
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No node of {{ $labels.job }} hears from etcd"
+          description: The cache serves on, but the keys of a node that fails now would wait for etcd.
+
+  - name: xorcache-nodes
+    rules:
+      - alert: XorcacheNodeDown
+        expr: up{job=~"xorcache.*"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is down, or has not joined its cluster"
+          description: Run `xorcache doctor` and `journalctl -u xorcache` there.
+
+      - alert: XorcacheNodeRestarting
+        expr: resets(xorcache_uptime_seconds[30m]) >= 3
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps restarting"
+          description: Each restart costs a rebuild. `journalctl -u xorcache` has the cause.
+
+      - alert: XorcacheNodeWithoutEtcd
+        expr: xorcache_coordinator_age_seconds > 10 and on (job) min by (job) (xorcache_coordinator_age_seconds) <= 10
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not hear from etcd, though others do"
+          description: Run `xorcache doctor` there.
+
+      - alert: XorcacheWorkerStuck
+        expr: xorcache_worker_stall_seconds > 5
+        labels: {severity: critical}
+        annotations:
+          summary: "A worker of {{ $labels.instance }} is stuck"
+          description: Under systemd the watchdog restarts the node. Otherwise, restart it yourself.
+
+      - alert: XorcacheCorruptValues
+        expr: increase(xorcache_crc_failures_total[15m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} dropped values that failed their checksums"
+          description: Run `xorcache scrub`, and check the hosts' memory.
+
+      - alert: XorcacheParityLagging
+        expr: min_over_time(xorcache_parity_lag_bytes[5m]) > 1024 * 1024
+        labels: {severity: warning}
+        annotations:
+          summary: "Writes at {{ $labels.instance }} keep waiting for parity"
+          description: A peer or a link is slower than the writes. Compare the nodes' CPU use.
+
+      - alert: XorcacheSlowRequests
+        expr: histogram_quantile(0.99, rate(xorcache_request_duration_seconds_bucket[5m])) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "One {{ $labels.kind }} in 100 takes over 50 ms through {{ $labels.instance }}"
+          description: Look for a saturated worker or link, on this node or the keys' owners.
+
+      - alert: XorcacheRefusingClients
+        expr: increase(xorcache_rejected_connections_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is refusing connections"
+          description: Raise conn-limit, or look for a client that leaks them.
+
+      - alert: XorcacheRefusingWrites
+        expr: increase(xorcache_store_no_memory_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Writes through {{ $labels.instance }} find no memory"
+          description: The cache is full, and was defined not to evict.
+
+      - alert: XorcacheClockSkew
+        expr: abs(xorcache_time_seconds - timestamp(xorcache_time_seconds)) > 5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clock of {{ $labels.instance }} is off"
+          description: Items expire by it. Check NTP.
