@@ -1,10 +1,12 @@
-.PHONY: test test-rdma lint lint-python soak saturate packages
+.PHONY: test test-rdma test-monitoring test-install test-site deb
+.PHONY: lint lint-python lint-shell soak saturate packages
 
 # rdma-sys cannot make its bindings with libclang 16 or later.
 export LIBCLANG_PATH ?= /usr/lib/llvm-14/lib
 
 CLIENTS := tests/cluster/libraries
 VENV := target/venv
+SCRIPTS := hw/tune hw/bench-hosts tests/install/* $(addprefix systemd/debian/,build postinst prerm postrm)
 
 # Install what is missing, then run every test.
 test: packages $(VENV)/installed
@@ -15,7 +17,24 @@ test: packages $(VENV)/installed
 test-rdma: packages
 	hw/test-rdma
 
-lint: lint-python
+# The status page in a browser, and the metrics, rules and dashboard under promtool.
+test-monitoring: packages
+	@.ci/install-packages chromium fonts-dejavu-core prometheus
+	cargo test --locked --test cluster appliance:: -- --ignored
+
+# These three build with PROFILE, which is release unless you say.
+deb:
+	@.ci/install-packages --build gettext-base jq
+	systemd/debian/build
+
+test-install: deb
+	tests/install/routes "$$(systemd/debian/build)"
+
+test-site: deb
+	@.ci/install-packages iproute2 mmdebstrap openssh-client procps systemd-container
+	tests/install/site "$$(systemd/debian/build)"
+
+lint: lint-python lint-shell
 	cargo fmt --check
 	cargo clippy --all-targets --locked -- -D warnings
 	cargo clippy --all-targets --locked --features rdma -- -D warnings
@@ -24,6 +43,9 @@ lint-python: $(VENV)/installed
 	$(VENV)/bin/ruff format --check --no-cache --line-length 100 $(CLIENTS)
 	$(VENV)/bin/ruff check --no-cache --line-length 100 $(CLIENTS)
 	$(VENV)/bin/mypy --strict --ignore-missing-imports --cache-dir $(VENV)/mypy $(CLIENTS)
+
+lint-shell: packages
+	shellcheck $(SCRIPTS)
 
 # Debian's Python, since it has pylibmc.
 $(VENV)/installed: $(CLIENTS)/requirements.txt | packages
