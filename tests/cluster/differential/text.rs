@@ -147,7 +147,10 @@ fn meta_count(dice: &mut Dice) -> String {
     if flags.iter().any(|flag| flag == vivify) {
         flags.retain(|flag| flag != "q");
     }
-    format!("ma {key} {}", flags.join(" "))
+    // memcached loses the new time whenever the counter moves in its memory.
+    let is_touched = flags.iter().any(|flag| flag.starts_with('T'));
+    let again = if is_touched { format!("\r\ntouch {key} {touch} noreply") } else { String::new() };
+    format!("ma {key} {}{again}", flags.join(" "))
 }
 
 fn base64(dice: &mut Dice) -> String {
