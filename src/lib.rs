@@ -4,6 +4,7 @@
 
 pub mod code;
 mod queue;
+mod slots;
 mod store;
 mod time;
 

@@ -3,7 +3,7 @@
 //! The client must get the same replies from one worker, given all bytes at once, as from two
 //! workers that are given them in pieces, and both must come to an end.
 
-use super::{START, node, spec, worker};
+use super::{START, define, node, worker};
 use crate::cluster::View;
 use crate::node::connection::options::Credential;
 use crate::node::{ClientOptions, Flow, Notice, Protocol, Worker};
@@ -40,11 +40,12 @@ fn compare(protocol: Protocol, input: &[u8]) {
 }
 
 fn converse(bytes: &[u8], piece_len: usize, cores: u16, options: &ClientOptions) -> Vec<u8> {
-    let (spec, me) = (spec("copies:1", 1, GROUPS, 12 << 10), node(0));
+    let (spec, me) = (define("copies:1", 1, GROUPS, 12 << 10), node(0));
     let mut workers: Vec<_> =
         (0..cores).map(|core| worker(me, &spec, core, cores, options.clone())).collect();
     for worker in &mut workers {
-        (0..GROUPS).for_each(|group| worker.handle(Notice::View(View::first(group, &[me], 1))));
+        (0..GROUPS)
+            .for_each(|group| worker.handle(Notice::View(View::first(group.into(), &[me], 1))));
         worker.handle(Notice::Confirmed { asked_us: START.mono_us });
         worker.turn();
     }

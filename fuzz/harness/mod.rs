@@ -8,7 +8,7 @@ use std::rc::Rc;
 pub use client::{binary, text};
 pub use peer::peer;
 
-use crate::cluster::{Node, NodeId, Seat, Settings, Spec};
+use crate::cluster::{Layout, Node, NodeId, Seat, Settings, Spec};
 use crate::node::{ClientOptions, Host, Process, Setup, Worker};
 use crate::store::Memory;
 use crate::time::Time;
@@ -53,7 +53,7 @@ pub(crate) fn node(number: usize) -> Node {
 }
 
 /// A cluster so small that a short input can fill it.
-pub(crate) fn spec(code: &str, nodes: usize, groups: u16, memory_bytes: u64) -> Spec {
+pub(crate) fn define(code: &str, nodes: usize, groups: u16, memory_bytes: u64) -> (Spec, Layout) {
     let settings = Settings {
         name: "fuzz".into(),
         code: code.parse().expect("a valid code"),
@@ -70,12 +70,12 @@ pub(crate) fn spec(code: &str, nodes: usize, groups: u16, memory_bytes: u64) -> 
         recovery_rate: None,
     };
     let seats = (0..nodes).map(|number| Seat { name: number.to_string(), zone: None }).collect();
-    Spec::define(settings, seats).expect("valid settings").0
+    Spec::define(settings, seats).expect("valid settings")
 }
 
 pub(crate) fn worker(
     node: Node,
-    spec: &Spec,
+    (spec, layout): &(Spec, Layout),
     core: u16,
     cores: u16,
     client_options: ClientOptions,
@@ -84,6 +84,7 @@ pub(crate) fn worker(
         node,
         name: "fuzzed".into(),
         spec: spec.clone(),
+        layout: layout.clone().into(),
         core,
         cores,
         secret: SECRET.into(),

@@ -5,12 +5,13 @@
 
 use sha2::{Digest, Sha256};
 
-use super::{SECRET, START, node, spec, worker};
+use super::{SECRET, START, define, node, worker};
 use crate::cluster::{Node, Owner, State, View};
 use crate::node::{Flow, Notice, Stream, Worker};
 use crate::protocol::peer::{
     Body, Channel, Handshake, Hello, Identity, Message, Replication, Request, Segment, frame,
 };
+use crate::slots::{SLOTS, Slots};
 use crate::time::Time;
 
 const CODE: &str = "rdp:2+2";
@@ -44,7 +45,7 @@ impl Stage {
     fn new(me: usize) -> Stage {
         let nodes: Vec<_> = (0..NODES).map(node).collect();
         let (me, view) = (nodes[me], View::first(0, &nodes, 2));
-        let mut worker = worker(me, &spec(CODE, NODES, 1, 192 << 10), 0, 1, Default::default());
+        let mut worker = worker(me, &define(CODE, NODES, 1, 192 << 10), 0, 1, Default::default());
         worker.handle(Notice::View(view.clone()));
         worker.handle(Notice::Confirmed { asked_us: START.mono_us });
         let others = nodes.into_iter().filter(|&node| node != me);
@@ -64,10 +65,14 @@ impl Stage {
             3 => {
                 self.sequence += 1;
                 let (column, sequence) = (column_of(self.me), self.sequence);
-                self.send(
-                    stream,
-                    Body::Request(Request { column, sequence, confirmed: 0, command: bytes }),
-                );
+                // No key is this long, so the byte can stand for the steps of a slot move.
+                let (slots, generation, errand) = match bytes {
+                    [0xff, step @ ..] => (slots_of(1 - column), 1, [&[1], step].concat()),
+                    command => (slots_of(column), 0, [&[0], command].concat()),
+                };
+                let request =
+                    Request { column, sequence, confirmed: 0, slots, generation, errand: &errand };
+                self.send(stream, Body::Request(request));
             }
             4 => {
                 let column = column_of(from);
@@ -178,4 +183,9 @@ fn connect(from: Node, to: Node, worker: &mut Worker) -> Stream {
     Segment::Credits([0; Channel::ALL.len()]).write(&mut credits);
     worker.receive(stream, &credits);
     stream
+}
+
+fn slots_of(column: u8) -> Slots {
+    let start = u16::from(column) * SLOTS / 2;
+    Slots::new(start, start + SLOTS / 2)
 }

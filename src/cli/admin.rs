@@ -40,7 +40,7 @@ pub struct NodeFlags {
 impl NodeFlags {
     /// Returns once the coordinator has the order. `verb` is its route.
     pub fn order(&self, verb: &str) -> Result<()> {
-        let answer = self.admin.post::<String>(&format!("/{verb}?node={}", self.node));
+        let answer = self.admin.post::<bool>(&format!("/{verb}?node={}", self.node));
         answer.map(drop).with_context(|| format!("cannot {verb} {}", self.node))
     }
 }
@@ -48,6 +48,11 @@ impl NodeFlags {
 impl AdminFlags {
     pub fn at(address: SocketAddr) -> AdminFlags {
         AdminFlags { admin: address.to_string(), secret_file: None }
+    }
+
+    /// The same flags, for another node.
+    pub fn redirected(&self, address: SocketAddr) -> AdminFlags {
+        AdminFlags { admin: address.to_string(), secret_file: self.secret_file.clone() }
     }
 
     /// The JSON that the node answers to a GET of `target`, a path with its query.

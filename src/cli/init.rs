@@ -103,7 +103,7 @@ impl Arguments {
     }
 }
 
-fn seat(text: &str) -> Result<Seat, &'static str> {
+pub fn seat(text: &str) -> Result<Seat, &'static str> {
     let (name, zone) = text.split_once('@').map_or((text, None), |(name, zone)| (name, Some(zone)));
     Ok(Seat { name: options::name(name)?, zone: zone.map(options::name).transpose()? })
 }

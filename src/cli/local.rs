@@ -1,29 +1,47 @@
 //! `xorcache local`: a whole cluster on this machine.
 
+use std::cell::RefCell;
 use std::io::{self, Write};
 use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{Result, ensure};
-use clap::{ArgAction, Args, value_parser};
+use clap::{ArgAction, Args, Subcommand, value_parser};
 
-use super::BadUsage;
 use super::clients::ClientFlags;
 use super::definition::DefinitionFlags;
 use super::local_secret::Deposit;
 use super::options::{self, Common, MAX_WORKERS};
+use super::{BadUsage, local_resize};
 use crate::cluster::{Records, Seat, Spec};
-use crate::server::local::{self, Plan};
+use crate::server::local::{self, Event, Plan};
 use crate::server::{Config, log};
 use crate::sys::Transport;
 
 /// Where each kind of port begins, and the last ends, counted from `-p`.
-const ADMIN_PORTS: u16 = 100;
+pub const ADMIN_PORTS: u16 = 100;
 const PEER_PORTS: u16 = 200;
-const END_OF_PORTS: u16 = 400;
+pub const END_OF_PORTS: u16 = 400;
+
+/// How many nodes of this many workers there are ports for.
+pub fn most_nodes(workers: u16) -> u16 {
+    ((END_OF_PORTS - PEER_PORTS) / workers.max(1)).min(ADMIN_PORTS)
+}
+
+pub fn name_of(node: u16) -> String {
+    format!("node-{node}")
+}
+
+#[derive(Subcommand)]
+enum Change {
+    /// Grow or shrink the running cluster, and wait until it is balanced
+    Resize(local_resize::Arguments),
+}
 
 #[derive(Args)]
-#[command(args_override_self = true)]
+#[command(args_override_self = true, args_conflicts_with_subcommands = true)]
 pub struct Arguments {
+    #[command(subcommand)]
+    change: Option<Change>,
     /// Number of nodes [default: the code's columns]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=ADMIN_PORTS as i64))]
     nodes: Option<u16>,
@@ -60,6 +78,9 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
+    if let Some(Change::Resize(resize)) = arguments.change {
+        return local_resize::run(resize);
+    }
     let hash_seed = u64::from_le_bytes(options::random()?);
     // Letters, so that it reads back from a file as any secret does.
     let secret = options::random()?.map(|byte| b'a' + byte % 16);
@@ -67,14 +88,20 @@ pub fn run(arguments: Arguments) -> Result<()> {
     log::start("supervisor", plan.verbosity);
     arguments.clients.notice();
     let nodes = plan.nodes.clone();
-    let mut deposit = Deposit::default();
-    local::supervise(plan, |pids| {
+    let deposit = RefCell::new(Deposit::default());
+    let leave_secret = |nodes: &[Config]| {
         let mut ports = nodes.iter().filter_map(|node| node.admin_address);
-        if let Err(error) = ports.try_for_each(|address| deposit.leave(&secret, address)) {
+        if let Err(error) = ports.try_for_each(|port| deposit.borrow_mut().leave(&secret, port)) {
             tracing::warn!("commands that need the cluster's secret will not work: {error:#}");
         }
-        // Whether anyone reads this is no reason to stop serving.
-        let _ = io::stdout().write_all(arguments.welcome(&nodes, pids).as_bytes());
+    };
+    local::supervise(plan, |event| match event {
+        Event::Joined(node) => leave_secret(std::slice::from_ref(node)),
+        Event::Ready(pids) => {
+            leave_secret(&nodes);
+            // Whether anyone reads this is no reason to stop serving.
+            let _ = io::stdout().write_all(arguments.welcome(&nodes, pids).as_bytes());
+        }
     })
 }
 
@@ -87,20 +114,28 @@ impl Arguments {
         let named = self.transport.len();
         ensure!([1, count.into()].contains(&named), "--transport names {named} for {count} nodes");
         ensure!(!self.peer_listen.is_unspecified(), "--peer-listen must be an address to dial");
-        let is_pinned = options::can_pin(workers.into());
+        let is_pinned = |at: u16| options::can_pin(workers.max((at + 1) * self.threads).into());
         let (client_options, tls) = (self.clients.options()?, self.clients.tls()?);
         let node = |at| Config {
             client_options: client_options.clone(),
             tls: tls.clone(),
-            ..self.node(at, is_pinned, secret)
+            ..self.node(at, is_pinned(at), secret)
         };
         let nodes: Vec<_> = (0..count).map(node).collect();
+        let joiner = |at| Config { is_spare: false, ..node(at) };
+        let reserve = (0..most_nodes(self.threads)).map(joiner).collect();
         let seated = nodes.iter().filter(|node| !node.is_spare);
         let seats = seated.map(|node| Seat { name: node.name.clone(), zone: None });
         let settings = self.definition.settings("local", self.threads, hash_seed);
         let (spec, layout) = Spec::define(settings, seats.collect())?;
         let records = Records::new(spec, layout);
-        Ok(Plan { records, nodes, restarts: !self.no_restart, verbosity: self.common.verbose })
+        Ok(Plan {
+            records,
+            nodes,
+            reserve,
+            restarts: !self.no_restart,
+            verbosity: self.common.verbose,
+        })
     }
 
     fn seats(&self) -> u16 {
@@ -113,7 +148,7 @@ impl Arguments {
             SocketAddr::from((self.peer_listen, self.port + PEER_PORTS + first_worker + worker))
         };
         Config {
-            name: format!("node-{at}"),
+            name: name_of(at),
             is_spare: at >= self.seats(),
             client_addresses: vec![(self.listen, self.port + at).into()],
             admin_address: Some((self.listen, self.port + ADMIN_PORTS + at).into()),

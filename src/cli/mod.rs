@@ -11,10 +11,13 @@ mod files;
 mod init;
 mod invocation;
 mod local;
+mod local_resize;
 mod local_secret;
 mod manual;
 mod options;
+mod plan;
 mod remove;
+mod resizing;
 mod scrub;
 mod serve;
 mod status;
@@ -26,6 +29,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use crate::server::Removed;
 use crate::server::local::{CHILD_COMMAND, run_child};
 
 const EPILOGUE: &str = "\
@@ -51,8 +55,10 @@ enum Command {
     Status(status::Arguments),
     /// Move a node's shards to a spare, with no loss of redundancy
     Drain(admin::NodeFlags),
-    /// Make the cluster forget a dead or drained node
-    Remove(admin::NodeFlags),
+    /// Take nodes out of the cluster, and shrink it if they have seats
+    Remove(remove::Arguments),
+    /// Show what adding or removing nodes would move
+    Plan(plan::Arguments),
     /// Check all parity and checksums while the cluster serves, and repair what is wrong
     Scrub(admin::AdminFlags),
     /// Measure the throughput, latency and CPU use of any memcached server
@@ -88,6 +94,7 @@ pub fn main() -> ExitCode {
         Command::Status(arguments) => status::run(arguments),
         Command::Drain(arguments) => drain::run(arguments),
         Command::Remove(arguments) => remove::run(arguments),
+        Command::Plan(arguments) => plan::run(arguments),
         Command::Scrub(arguments) => scrub::run(&arguments),
         Command::Bench(arguments) => bench::run(arguments),
         Command::Doctor(arguments) => doctor::run(*arguments, given),
@@ -100,6 +107,10 @@ pub fn main() -> ExitCode {
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<Removed>() => {
+            eprintln!("xorcache: {error}");
+            ExitCode::SUCCESS
+        }
         Err(error) => {
             eprintln!("xorcache: {error:#}");
             if error.is::<BadUsage>() { ExitCode::from(2) } else { ExitCode::FAILURE }

@@ -16,6 +16,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const REPORT_INTERVAL: Duration = Duration::from_secs(2);
 
 pub fn run(admin: &AdminFlags) -> Result<()> {
+    let before: Status = admin.get("/status")?;
+    ensure!(!before.groups.is_empty(), "the cluster has not begun to serve");
     let number: u64 = admin.post("/scrub").context("cannot start a scrub")?;
     let mut report_at = Instant::now() + REPORT_INTERVAL;
     let (board, status) = loop {
@@ -23,8 +25,12 @@ pub fn run(admin: &AdminFlags) -> Result<()> {
         let status: Status = admin.get("/status").context("lost sight of the scrub")?;
         // A later scrub, begun by someone else, serves as well.
         ensure!(board.number >= number, "the node restarted during the scrub");
-        let (done, groups) = (board.groups.len(), status.groups.len());
-        if done == groups && groups > 0 {
+        // Groups that a resize opens or closes meanwhile are left out.
+        let due =
+            status.groups.iter().filter(|now| before.groups.iter().any(|it| it.group == now.group));
+        let done = due.clone().filter(|it| board.groups.contains_key(&it.group)).count();
+        let groups = due.count();
+        if done == groups {
             break (board, status);
         }
         if Instant::now() >= report_at {

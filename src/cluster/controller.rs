@@ -4,6 +4,7 @@
 
 use super::health::{Jury, Verdicts};
 use super::repair::{Fences, Repair};
+use super::resize::Pilot;
 use super::{GroupId, Health, Layout, Member, Node, Owner, Records, Role, Seat, State, View};
 
 /// A change for the coordinator to make, if the record is still as the controller read it.
@@ -11,7 +12,16 @@ use super::{GroupId, Health, Layout, Member, Node, Owner, Records, Role, Seat, S
 pub enum Decision {
     /// Replaces the view whose epoch is one less.
     View(View),
-    Layout(Layout),
+    /// Replaces the layout whose version is one less, and ends the views of the groups it closes.
+    Layout(Box<Layout>),
+    /// Removes a node that has left.
+    Forget(Node),
+}
+
+impl Decision {
+    pub fn layout(layout: Layout) -> Decision {
+        Decision::Layout(Box::new(layout))
+    }
 }
 
 impl Records {
@@ -19,16 +29,21 @@ impl Records {
     pub fn apply(&mut self, decision: Decision) {
         match decision {
             Decision::View(view) => drop(self.views.insert(view.group, view)),
-            Decision::Layout(layout) => self.layout = layout,
+            Decision::Layout(layout) => {
+                self.views.retain(|group, _| layout.groups.contains_key(group));
+                self.layout = *layout;
+            }
+            Decision::Forget(node) => self.remove(node),
         }
     }
 }
 
-/// Decides takeovers, healing and the use of spares.
+/// Decides takeovers, healing, the use of spares, and resizes.
 #[derive(Debug, Default)]
 pub struct Controller {
     jury: Jury,
     fences: Fences,
+    pilot: Pilot,
 }
 
 impl Controller {
@@ -36,17 +51,18 @@ impl Controller {
     pub fn decide(&mut self, records: &Records, now_us: u64) -> Vec<Decision> {
         let verdicts = self.jury.deliberate(records, now_us);
         let mut decisions = Vec::new();
-        for group in 0..records.spec.groups {
+        for &group in records.layout.groups.keys() {
             let next = match records.views.get(&group) {
                 Some(view) => Repair::new(records, &verdicts, view).next(&mut self.fences, now_us),
                 None => first_view(records, &verdicts, group),
             };
             decisions.extend(next.map(Decision::View));
         }
-        if !records.views.is_empty() {
-            decisions.extend(reseat(records, &verdicts).map(Decision::Layout));
+        if records.views.is_empty() {
+            return decisions;
         }
-        decisions
+        decisions.extend(reseat(records, &verdicts).map(Decision::layout));
+        if decisions.is_empty() { self.pilot.decide(records, &verdicts, now_us) } else { decisions }
     }
 }
 
@@ -72,6 +88,7 @@ impl View {
             roles: nodes.iter().enumerate().map(role).collect(),
             owners: nodes[..data_columns].iter().copied().map(Owner::Node).collect(),
             losses: vec![0; data_columns],
+            restarted_under: 0,
         }
     }
 }
@@ -86,6 +103,9 @@ fn first_view(records: &Records, verdicts: &Verdicts, group: GroupId) -> Option<
 /// Gives one seat whose node is gone or draining to a spare.
 fn reseat(records: &Records, verdicts: &Verdicts) -> Option<Layout> {
     let is_vacated = |seat: &Seat| {
+        if records.layout.leaving.contains(&seat.id()) {
+            return false;
+        }
         let Some(member) = records.members.get(&seat.id()) else { return true };
         match verdicts.of(member.registration.node) {
             Health::Down { for_us } => for_us >= records.spec.replace_after_ms * 1000,
@@ -110,9 +130,10 @@ impl Records {
         {
             return None;
         }
-        let mut layout = self.layout.clone();
-        *layout.seats.get_mut(at)? =
-            Seat { name: registration.name.clone(), zone: registration.zone.clone() };
+        let mut layout = self.layout.successor();
+        let vacated = std::mem::replace(layout.seats.get_mut(at)?, spare.seat());
+        layout.replaced.insert(vacated.id());
+        layout.replaced.retain(|id| *id != registration.node.id && self.members.contains_key(id));
         layout.respects_zones(self.spec.code).then_some(layout)
     }
 }

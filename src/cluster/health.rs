@@ -2,7 +2,37 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Node, Records};
+use super::{Layout, Member, Node, Records};
+
+/// Besides those that share a group with it, a lane sends heartbeats to this many peers at a time.
+/// In a larger cluster the others take turns, and so notice a failure late.
+pub const WATCHED_PEERS: usize = 16;
+
+impl Records {
+    /// The nodes that would notice within a lease if `node` fell silent.
+    fn witnesses(&self, node: Node) -> Vec<&Member> {
+        let mut mates = BTreeSet::new();
+        if self.members.len() > WATCHED_PEERS + 1 {
+            let Layout { seats, groups, .. } = &self.layout;
+            let seat = seats.iter().position(|seat| seat.id() == node.id);
+            let sets = groups.values().filter(|set| seat.is_some_and(|seat| set.contains(&seat)));
+            mates.extend(sets.flatten().map(|&mate| seats[mate].id()));
+        }
+        let is_other = |member: &&Member| member.registration.node != node && !member.exited;
+        if mates.len() > 1 {
+            mates.into_iter().filter_map(|mate| self.members.get(&mate)).filter(is_other).collect()
+        } else {
+            self.members.values().filter(is_other).collect()
+        }
+    }
+
+    /// Whether `node` is silent to most of its witnesses that report.
+    pub fn is_outvoted(&self, node: Node) -> bool {
+        let witnesses = self.witnesses(node);
+        let reports = witnesses.iter().filter_map(|member| member.report.as_ref());
+        reports.clone().filter(|it| it.suspects.contains(&node)).count() * 2 > reports.count()
+    }
+}
 
 /// What the controller believes of a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,7 +79,6 @@ impl Jury {
             }
         }
 
-        let peers = verdicts.len().saturating_sub(1);
         let earlier = std::mem::take(&mut self.blamed_since_us);
         while let Some((node, count)) = most_blamed(records, &accusers) {
             accusers.remove(&node);
@@ -57,7 +86,8 @@ impl Jury {
             let since_us = earlier.get(&node).copied().unwrap_or(now_us);
             self.blamed_since_us.insert(node, since_us);
             let for_us = now_us - since_us;
-            let is_certain = count * 2 > peers || for_us >= records.spec.lease_us();
+            let is_certain =
+                for_us >= records.spec.lease_us() || count * 2 > records.witnesses(node).len();
             verdicts
                 .insert(node, if is_certain { Health::Down { for_us } } else { Health::Doubted });
         }

@@ -2,19 +2,22 @@
 
 mod controller;
 mod health;
+mod layout;
 mod map;
 mod placement;
 mod records;
 mod repair;
+mod resize;
 mod spec;
 #[cfg(test)]
 mod tests;
 mod view;
 
 pub use controller::{Controller, Decision};
-pub use health::Health;
-pub use map::{ColumnId, GroupId, SLOTS, slot_of};
-pub use placement::{Layout, Seat};
+pub use health::{Health, WATCHED_PEERS};
+pub use layout::{Layout, Seat};
+pub use map::{Assignment, ColumnId, Generation, GroupId, Map, Place};
 pub use records::{GroupReport, Member, Node, NodeId, Records, Registration, Report};
+pub use resize::{Resize, Stage, Volume};
 pub use spec::{Settings, Spec, SpecError};
 pub use view::{Epoch, Owner, Role, State, View};

@@ -1,121 +1,84 @@
-//! Which node each shard belongs on.
+//! Which seats share a group.
+//!
+//! Seats are dealt into *pods* of k+m, and groups are rotated within a pod. More than m failures
+//! then lose items only if they fall in one pod, and a node has few others to watch.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
-
-use super::{GroupId, NodeId, SpecError};
+use super::{Seat, SpecError};
 use crate::code::Code;
 
-/// A place in the layout, and the node that has it. A spare takes over a whole seat, so the
-/// layout stays as balanced as it began.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Seat {
-    pub name: String,
-    /// The node's failure domain. `None`: one of its own.
-    pub zone: Option<String>,
-}
+/// For each column of a group, a position among the seats. Every lane has the same sets.
+pub type Set = Vec<usize>;
 
-impl Seat {
-    pub fn id(&self) -> NodeId {
-        NodeId::of(&self.name)
+/// One set per seat of `members`. If the zones allow, each seat gets each column once.
+pub fn rotate(code: Code, seats: &[Seat], members: &[usize]) -> Result<Vec<Set>, SpecError> {
+    if members.len() < code.columns() {
+        return Err(SpecError::TooFewNodes { code, nodes: members.len() });
     }
+    let members = interleave_zones(seats, members);
+    let (count, mut rest) = (members.len() / code.columns(), &members[..]);
+    let pods = (1..=count).rev().map(|left| {
+        let pod = rest.split_off(..if left == 1 { rest.len() } else { code.columns() });
+        rotate_in_ring(code, seats, pod.unwrap_or_default())
+    });
+    let sets = pods.collect::<Result<Vec<_>, _>>().map(|pods| pods.concat());
+    // Zones of very different sizes leave the last pods with too few of them.
+    sets.or_else(|_| rotate_in_ring(code, seats, &members))
 }
 
-/// Where shards are when the cluster is whole. Views say where they are now.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Layout {
-    pub seats: Vec<Seat>,
-    /// For each group and column, a position in `seats`.
-    pub groups: Vec<Vec<usize>>,
-}
-
-impl Layout {
-    /// Rotates the groups of each lane over the seats.
-    pub(super) fn place(
-        code: Code,
-        seats: Vec<Seat>,
-        groups: u16,
-        lanes: u16,
-    ) -> Result<Layout, SpecError> {
-        if seats.len() < code.columns() {
-            return Err(SpecError::TooFewNodes { code, nodes: seats.len() });
-        }
-        let mut ids = BTreeSet::new();
-        if let Some(seat) = seats.iter().find(|seat| !ids.insert(seat.id())) {
-            return Err(SpecError::DuplicateNode(seat.name.clone()));
-        }
-        let mut layout = Layout { seats: interleave_zones(seats), groups: Vec::new() };
-        for group in 0..groups {
-            let first = usize::from(group / lanes);
-            let mut chosen = Vec::new();
-            for seat in (first..).take(layout.seats.len()).map(|at| at % layout.seats.len()) {
-                chosen.push(seat);
-                if chosen.len() > code.columns() || !layout.is_spread(code, &chosen) {
-                    chosen.pop();
-                }
+fn rotate_in_ring(code: Code, seats: &[Seat], ring: &[usize]) -> Result<Vec<Set>, SpecError> {
+    let set_from = |first: usize| {
+        let mut set = Vec::new();
+        for &seat in ring[first..].iter().chain(&ring[..first]) {
+            if is_spread(code, seats, set.iter().copied().chain([seat])) {
+                set.push(seat);
             }
-            if chosen.len() < code.columns() {
-                return Err(SpecError::TooFewZones { code, room: chosen.len() });
+            if set.len() == code.columns() {
+                return Ok(set);
             }
-            layout.groups.push(chosen);
         }
-        Ok(layout)
-    }
-
-    /// Whether losing any one zone would leave every group with k shards.
-    pub(super) fn respects_zones(&self, code: Code) -> bool {
-        self.groups.iter().all(|seats| self.is_spread(code, seats))
-    }
-
-    fn is_spread(&self, code: Code, seats: &[usize]) -> bool {
-        let zones = || seats.iter().filter_map(|&seat| self.seats[seat].zone.as_ref());
-        let most = code.parity_columns().max(1);
-        zones().all(|zone| zones().filter(|&other| other == zone).count() <= most)
-    }
-
-    /// The most shards on any seat, and the most index copies per hundred shards.
-    pub(super) fn heaviest_load(&self, code: Code) -> (u64, u32) {
-        let k = code.data_columns();
-        let mut loads = vec![(0u64, 0u64); self.seats.len()];
-        for (column, &seat) in self.groups.iter().flat_map(|seats| seats.iter().enumerate()) {
-            loads[seat].0 += 1;
-            loads[seat].1 += if column < k { 1 } else { k as u64 };
-        }
-        loads.iter().filter(|load| load.0 > 0).fold((1, 100), |most, &(shards, indexes)| {
-            (most.0.max(shards), most.1.max((indexes * 100).div_ceil(shards) as u32))
-        })
-    }
-
-    /// The node that each column of `group` belongs on.
-    pub fn homes(&self, group: GroupId) -> Vec<NodeId> {
-        let seats = self.groups.get(usize::from(group)).into_iter().flatten();
-        seats.filter_map(|&seat| self.seats.get(seat)).map(Seat::id).collect()
-    }
-
-    /// Whether `node` has a seat.
-    pub fn is_seated(&self, node: NodeId) -> bool {
-        self.seats.iter().any(|seat| seat.id() == node)
-    }
-
-    /// Whether this can be the layout of such a cluster. Call it on one read from outside.
-    pub fn fits(&self, code: Code, groups: u16) -> bool {
-        let distinct = |seats: &[usize]| {
-            let ids = seats.iter().filter_map(|&seat| self.seats.get(seat)).map(Seat::id);
-            seats.len() == code.columns() && ids.collect::<BTreeSet<_>>().len() == seats.len()
-        };
-        self.groups.len() == usize::from(groups) && self.groups.iter().all(|seats| distinct(seats))
-    }
+        Err(SpecError::TooFewZones { code, room: set.len() })
+    };
+    (0..ring.len()).map(set_from).collect()
 }
 
 /// Orders seats so that neighbours are in different zones wherever possible.
-fn interleave_zones(seats: Vec<Seat>) -> Vec<Seat> {
-    let rank = |at: usize| {
-        let zone = &seats[at].zone;
-        let before = seats[..at].iter().filter(|seat| zone.is_some() && seat.zone == *zone);
-        (before.count(), zone.clone())
-    };
-    let mut order: Vec<usize> = (0..seats.len()).collect();
-    order.sort_by_cached_key(|&at| rank(at));
-    order.into_iter().map(|at| seats[at].clone()).collect()
+fn interleave_zones(seats: &[Seat], members: &[usize]) -> Vec<usize> {
+    let mut seen = BTreeMap::new();
+    let mut ranked = Vec::new();
+    for &seat in members {
+        let zone = &seats[seat].zone;
+        let before: &mut usize = seen.entry(zone).or_default();
+        ranked.push(((*before, zone), seat));
+        *before += usize::from(zone.is_some());
+    }
+    ranked.sort_by_key(|&(rank, _)| rank);
+    ranked.into_iter().map(|(_, seat)| seat).collect()
+}
+
+/// Whether no zone has more of these seats than the code can lose.
+pub fn is_spread(code: Code, seats: &[Seat], set: impl Iterator<Item = usize> + Clone) -> bool {
+    let zones = set.filter_map(|seat| seats[seat].zone.as_ref());
+    let most = code.parity_columns().max(1);
+    zones.clone().all(|zone| zones.clone().filter(|&other| other == zone).count() <= most)
+}
+
+/// Whether `set` gives each column a seat of its own.
+pub fn is_set(code: Code, seats: &[Seat], set: &[usize]) -> bool {
+    let ids = set.iter().filter_map(|&seat| seats.get(seat)).map(Seat::id);
+    set.len() == code.columns() && ids.collect::<BTreeSet<_>>().len() == set.len()
+}
+
+/// The most shards on any seat, and the most index copies per hundred shards.
+pub fn heaviest_load(code: Code, seats: usize, groups: &[Set]) -> (u64, u32) {
+    let k = code.data_columns();
+    let mut loads = vec![(0u64, 0u64); seats];
+    for (column, &seat) in groups.iter().flat_map(|set| set.iter().enumerate()) {
+        loads[seat].0 += 1;
+        loads[seat].1 += if column < k { 1 } else { k as u64 };
+    }
+    loads.iter().filter(|load| load.0 > 0).fold((1, 100), |most, &(shards, indexes)| {
+        (most.0.max(shards), most.1.max((indexes * 100).div_ceil(shards) as u32))
+    })
 }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Epoch, GroupId, Layout, Spec, View};
+use super::{ColumnId, Epoch, Generation, GroupId, Layout, Seat, Spec, View};
 
 /// A node's name, shortened for frames and views.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -46,7 +46,10 @@ pub struct Registration {
 pub struct Report {
     /// Peers that have gone silent.
     pub suspects: BTreeSet<Node>,
+    /// The groups in which it has a shard, or a column is vacant.
     pub groups: Vec<GroupReport>,
+    /// No request that it sent by an older layout is still unanswered.
+    pub routes_by: Option<Generation>,
     /// It is about to stop, and wants its columns taken over first.
     pub leaving: bool,
     /// It wants its seat moved to a spare, with no loss of redundancy.
@@ -69,12 +72,19 @@ pub struct GroupReport {
     pub remaining_bytes: u64,
     /// Bytes in use that are converted. For display only.
     pub converted_bytes: u64,
+    /// About how much of its quota the column that it owns has used.
+    pub used_bytes: u64,
+    /// The generation of the column's slot move, once the slots are at their target for good.
+    pub handed_over: Generation,
+    /// What it has sent for that move.
+    pub moved_bytes: u64,
 }
 
 impl Report {
     /// Adds what another worker of the same node reports.
     pub fn merge(&mut self, other: &Report) {
         self.suspects.extend(&other.suspects);
+        self.routes_by = self.routes_by.into_iter().chain(other.routes_by).min();
         self.groups.extend(&other.groups);
         self.groups.sort_by_key(|report| report.group);
     }
@@ -88,6 +98,13 @@ pub struct Member {
     pub report: Option<Report>,
     /// The process is known to have ended, not merely suspected of it.
     pub exited: bool,
+}
+
+impl Member {
+    /// The seat that it would take.
+    pub fn seat(&self) -> Seat {
+        Seat { name: self.registration.name.clone(), zone: self.registration.zone.clone() }
+    }
 }
 
 /// One consistent reading of the coordinator.
@@ -131,12 +148,6 @@ impl Records {
         })
     }
 
-    /// Whether `node` is silent to most of the other nodes that report.
-    pub fn is_outvoted(&self, node: Node) -> bool {
-        let others = self.members.values().filter(|member| member.registration.node != node);
-        self.accusers(node).count() * 2 > others.filter(|member| member.report.is_some()).count()
-    }
-
     /// Rises whenever a node registers, which raises the highest incarnation, ends or is removed.
     pub fn roster_version(&self) -> u64 {
         let newest = self.members.values().map(|member| member.registration.node.incarnation).max();
@@ -164,12 +175,14 @@ impl Records {
         self.views.values().any(|view| view.role(node).is_some())
     }
 
-    /// Whether every data column has an owner that serves it.
+    /// What the owner of a data column last said about it.
+    pub fn owner_report(&self, id: ColumnId) -> Option<&GroupReport> {
+        self.group_report(self.views.get(&id.group)?.owner(id.column)?, id.group)
+    }
+
+    /// Whether every slot has an owner that serves it.
     pub fn is_serving(&self) -> bool {
-        self.spec.columns().all(|id| {
-            let view = self.views.get(&id.group);
-            let report = view.and_then(|view| self.group_report(view.owner(id.column)?, id.group));
-            report.is_some_and(|report| report.serving)
-        })
+        let mut columns = self.layout.map.assignments().map(|assignment| assignment.place.id);
+        columns.all(|id| self.owner_report(id).is_some_and(|report| report.serving))
     }
 }

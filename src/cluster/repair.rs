@@ -166,6 +166,7 @@ impl<'a> Repair<'a> {
             });
             if is_vacant {
                 self.next.owners[usize::from(column)] = Owner::Node(node);
+                self.next.restarted_under = self.records.layout.version;
                 fences
                     .retain(|&(group, fenced, _), _| (group, fenced) != (self.view.group, column));
             }

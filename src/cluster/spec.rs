@@ -4,9 +4,10 @@ use std::num::NonZeroU64;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Layout, SLOTS, Seat};
+use super::{GroupId, Layout, Seat, placement};
 use crate::code::Code;
 use crate::code::plan::Strategy;
+use crate::slots::SLOTS;
 use crate::store::{Limits, MAX_VALUE_BYTES};
 
 /// About how much of a column one conversion job covers.
@@ -21,7 +22,8 @@ pub struct Spec {
     pub name: String,
     pub code: Code,
     pub lanes: u16,
-    pub groups: u16,
+    /// How many groups it began with. The layout has those of today.
+    pub groups: GroupId,
     /// The same for every data column.
     pub limits: Limits,
     /// What `limits` was derived from: the memory of one node.
@@ -101,13 +103,16 @@ impl Spec {
         if lanes == 0 {
             return Err(SpecError::GroupCount);
         }
-        let layout = Layout::place(code, seats, groups, lanes)?;
-        let (shards, index_weight_percent) = layout.heaviest_load(code);
+        Seat::check_names(&seats)?;
+        let rotation = placement::rotate(code, &seats, &Vec::from_iter(0..seats.len()))?;
+        let set = |group| rotation[usize::from(group / lanes) % rotation.len()].clone();
+        let sets: Vec<_> = (0..groups).map(set).collect();
+        let (shards, index_weight_percent) = placement::heaviest_load(code, seats.len(), &sets);
         let spec = Spec {
             name: settings.name,
             code,
             lanes,
-            groups,
+            groups: groups.into(),
             limits: Limits {
                 quota_bytes: memory_bytes / shards,
                 index_weight_percent,
@@ -124,6 +129,7 @@ impl Spec {
             recovery_rate: settings.recovery_rate,
         };
         spec.check()?;
+        let layout = Layout::first(&spec, seats, sets);
         Ok((spec, layout))
     }
 
@@ -131,7 +137,8 @@ impl Spec {
     pub fn check(&self) -> Result<(), SpecError> {
         const DAY_MS: u64 = 86_400_000;
         let Limits { quota_bytes, max_value_bytes, index_weight_percent, .. } = self.limits;
-        if self.lanes == 0 || self.lanes > self.groups || self.column_count() > SLOTS {
+        let columns = self.groups as usize * self.code.data_columns();
+        if !(1..=self.groups).contains(&self.lanes.into()) || columns > SLOTS.into() {
             Err(SpecError::GroupCount)
         } else if u64::from(max_value_bytes) > MAX_VALUE_BYTES as u64 {
             Err(SpecError::ValueTooLarge)

@@ -4,7 +4,12 @@ use super::*;
 
 const LEASE_US: u64 = 500_000;
 
-fn define(code: &str, zones: &[&str], groups: Option<u16>) -> Result<(Spec, Layout), SpecError> {
+pub fn define(
+    code: &str,
+    workers: u16,
+    zones: &[&str],
+    groups: Option<u16>,
+) -> Result<(Spec, Layout), SpecError> {
     let seat = |(at, zone): (usize, &&str)| Seat {
         name: format!("node-{at}"),
         zone: (!zone.is_empty()).then(|| zone.to_string()),
@@ -12,7 +17,7 @@ fn define(code: &str, zones: &[&str], groups: Option<u16>) -> Result<(Spec, Layo
     let settings = Settings {
         name: "test".into(),
         code: code.parse().unwrap(),
-        workers: 2,
+        workers,
         groups,
         memory_bytes: 240 << 20,
         max_value_bytes: 1 << 20,
@@ -27,28 +32,30 @@ fn define(code: &str, zones: &[&str], groups: Option<u16>) -> Result<(Spec, Layo
     Spec::define(settings, zones.iter().enumerate().map(seat).collect())
 }
 
-fn node(at: usize) -> Node {
+pub fn register(records: &mut Records, at: usize, zone: &str, spare: bool) {
+    let address = ([127, 0, 0, 1], 1).into();
+    let registration = Registration {
+        node: node(at),
+        name: format!("node-{at}"),
+        zone: (!zone.is_empty()).then(|| zone.into()),
+        spare,
+        client_address: address,
+        admin_address: address,
+        peer_addresses: vec![address],
+    };
+    let member = Member { registration, report: Some(Report::default()), exited: false };
+    records.members.insert(node(at).id, member);
+}
+
+pub fn node(at: usize) -> Node {
     Node { id: NodeId::of(&format!("node-{at}")), incarnation: at as u64 }
 }
 
 /// One group of `rdp:4+2` on nodes 0 to 5, and two spares.
 fn cluster() -> (Records, Controller) {
-    let (spec, layout) = define("rdp:4+2", &[""; 6], Some(1)).unwrap();
+    let (spec, layout) = define("rdp:4+2", 2, &[""; 6], Some(1)).unwrap();
     let (mut records, mut controller) = (Records::new(spec, layout), Controller::default());
-    for at in 0..8 {
-        let address = ([127, 0, 0, 1], 1).into();
-        let registration = Registration {
-            node: node(at),
-            name: format!("node-{at}"),
-            zone: None,
-            spare: at >= 6,
-            client_address: address,
-            admin_address: address,
-            peer_addresses: vec![address],
-        };
-        let member = Member { registration, report: Some(Report::default()), exited: false };
-        records.members.insert(node(at).id, member);
-    }
+    (0..8).for_each(|at| register(&mut records, at, "", at >= 6));
     step(&mut records, &mut controller, 0);
     (records, controller)
 }
@@ -68,36 +75,30 @@ fn accuse(records: &mut Records, accusers: &[usize], suspects: &[usize]) {
 }
 
 #[test]
-fn the_slot_of_a_key_is_fixed() {
-    // The published XXH3-64 of no bytes is 0x2d06800538d394c2.
-    assert_eq!(slot_of(b""), 0x2d06 >> 2);
-}
-
-#[test]
 fn rotation_gives_every_node_k_data_and_m_parity_shards_per_lane() {
-    let (spec, layout) = define("rdp:4+2", &[""; 8], None).unwrap();
+    let (spec, layout) = define("rdp:4+2", 2, &[""; 8], None).unwrap();
     assert_eq!((spec.limits.quota_bytes, spec.limits.index_weight_percent), (20 << 20, 200));
     for (lane, seat, column) in
         (0..2).flat_map(|l| (0..8).flat_map(move |s| (0..6).map(move |c| (l, s, c))))
     {
-        let groups = layout.groups.iter().skip(lane).step_by(2);
+        let groups = layout.groups.values().skip(lane).step_by(2);
         assert_eq!(groups.filter(|seats| seats[column] == seat).count(), 1);
     }
 }
 
 #[test]
 fn a_dedicated_parity_node_pays_for_k_indexes() {
-    let (spec, _) = define("rdp:4+2", &[""; 6], Some(1)).unwrap();
+    let (spec, _) = define("rdp:4+2", 2, &[""; 6], Some(1)).unwrap();
     assert_eq!((spec.limits.quota_bytes, spec.limits.index_weight_percent), (240 << 20, 400));
 }
 
 #[test]
 fn no_zone_gets_more_than_m_shards_of_a_group() {
     let (spec, layout) =
-        define("rdp:4+2", &["a", "a", "a", "b", "b", "b", "c", "c", "c"], None).unwrap();
-    assert!(layout.respects_zones(spec.code) && layout.fits(spec.code, spec.groups));
+        define("rdp:4+2", 2, &["a", "a", "a", "b", "b", "b", "c", "c", "c"], None).unwrap();
+    assert!(layout.respects_zones(spec.code) && layout.fits(&spec));
     assert_eq!(spec.limits.quota_bytes, 20 << 20, "the zones unbalanced the layout");
-    let refusal = define("rdp:4+2", &["a", "a", "a", "b", "b", "b"], None).unwrap_err();
+    let refusal = define("rdp:4+2", 2, &["a", "a", "a", "b", "b", "b"], None).unwrap_err();
     assert_eq!(refusal, SpecError::TooFewZones { code: spec.code, room: 4 });
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{GroupId, Node};
+use super::{Generation, GroupId, Node};
 use crate::code::Code;
 
 /// A view's number. The first view of a group has epoch 1.
@@ -21,6 +21,9 @@ pub struct View {
     pub owners: Vec<Owner>,
     /// How often each data column has been lost beyond repair.
     pub losses: Vec<u32>,
+    /// The layout's version when a lost column last restarted. An older one may give the column
+    /// slots that had left it before it forgot everything.
+    pub restarted_under: Generation,
 }
 
 /// One shard, as the view sees it.

@@ -9,13 +9,14 @@ mod results;
 pub mod rule;
 mod scrub;
 mod shard;
+mod tenure;
 
 pub use convert::Meter;
 pub use owner::PIECE_BYTES;
 pub use results::WINDOW as REQUEST_WINDOW;
 pub use shard::{Shard, Tally};
 
-use crate::cluster::{Node, Spec, View};
+use crate::cluster::{Layout, Node, Spec, View};
 use crate::protocol::peer::{Body, Conversion, Replication, Run, Scrub};
 use crate::time::Time;
 
@@ -34,6 +35,8 @@ pub trait Post {
 /// What a shard is lent for the length of one call.
 pub struct Context<'a> {
     pub spec: &'a Spec,
+    /// The latest that this node knows.
+    pub layout: &'a Layout,
     pub me: Node,
     pub view: &'a View,
     pub now: Time,

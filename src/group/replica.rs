@@ -4,6 +4,7 @@ use super::Context;
 use super::arena::Arena;
 use super::log::Log;
 use super::results::Results;
+use super::tenure::Tenure;
 use crate::cluster::{Epoch, Node};
 use crate::protocol::peer::{Entry, Malformed, Replication, Xid, frame};
 use crate::store::{Change, Column, Limits};
@@ -22,6 +23,7 @@ pub struct Replica {
 pub struct Contents {
     pub column: Column,
     pub results: Results,
+    pub tenure: Tenure,
     limits: Limits,
     index: Index,
 }
@@ -45,8 +47,8 @@ impl Replica {
     /// If `is_empty`, the column is known never to have been written.
     pub fn new(id: u8, limits: Limits, is_empty: bool) -> Replica {
         let index = if is_empty { Index::Complete } else { Index::Missing };
-        let (column, results) = (Column::new(limits), Results::default());
-        let contents = Contents { column, results, limits, index };
+        let (results, tenure) = Default::default();
+        let contents = Contents { column: Column::new(limits), results, tenure, limits, index };
         Replica { id, contents, log: is_empty.then(Log::default), grant: None, is_ack_due: false }
     }
 
@@ -160,6 +162,14 @@ impl Replica {
 }
 
 impl Contents {
+    /// The entries that begin an index copy: all but the items.
+    pub fn preamble(&self) -> impl Iterator<Item = Entry<'static>> {
+        let begin = [Entry::CopyBegin(self.column.summary())].into_iter();
+        (begin.chain(self.column.drops().map(Entry::Change)))
+            .chain(self.results.entries())
+            .chain(self.tenure.terms().map(Entry::Term))
+    }
+
     fn apply(&mut self, id: u8, mut update: &[u8], arena: &mut Arena) -> Result<(), Malformed> {
         while !update.is_empty() {
             let entry = frame::decode_next(&mut update)?;
@@ -178,7 +188,7 @@ impl Contents {
         match (entry, self.index) {
             (Entry::CopyBegin(summary), Index::Missing | Index::Copying) => {
                 self.column = Column::from_summary(self.limits, summary).map_err(|_| UNFIT)?;
-                self.results = Results::default();
+                (self.results, self.tenure) = Default::default();
                 self.index = Index::Copying;
             }
             (_, Index::Missing) => {}
@@ -186,6 +196,7 @@ impl Contents {
             (Entry::Result { gateway, sequence, confirmed, outcome }, _) => {
                 self.results.insert(gateway, sequence, confirmed, outcome.detach().ok_or(UNFIT)?);
             }
+            (Entry::Term(term), _) => self.tenure.apply(term),
             (Entry::CopyItem(item), Index::Copying) => {
                 self.column.apply(&Change::Put { item, delta: &[] }).map_err(|_| UNFIT)?;
             }

@@ -21,6 +21,14 @@ pub enum Rule {
     HoldAnswer,
     /// An owner out of touch with the coordinator serves only while it hears its whole group.
     Fence,
+    /// A slot move sends again each key that changes during the copy.
+    ForwardWrites,
+    /// The target of a slot move forgets what an earlier attempt brought.
+    FreshAttempt,
+    /// The target of a slot move is opened only once the source's seal is stable.
+    StableSeal,
+    /// A gateway uses a slot's new column only once the old one has answered all that it was sent.
+    Detour,
 }
 
 impl Rule {

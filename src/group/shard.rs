@@ -10,9 +10,10 @@ use super::owner::{Ground, Owner};
 use super::replica::Replica;
 use super::rule::Rule;
 use super::scrub::Scrubber;
-use crate::cluster::{Epoch, GroupReport, Node, Role};
-use crate::protocol::peer::{Cut, Malformed, Replication, Request};
-use crate::store::{Command, Counts, Memory, Outcome};
+use crate::cluster::{Assignment, Epoch, GroupReport, Node, Role};
+use crate::protocol::peer::{Attempt, Cut, Malformed, Replication, Request};
+use crate::queue::ByteQueue;
+use crate::store::{Column, Command, Counts, Memory, Outcome};
 
 const MISDIRECTED: Malformed = Malformed("a message that the view gives no reason for");
 
@@ -108,15 +109,21 @@ impl Shard {
         Some((owner, Ground { replica, arena: &mut self.arena }))
     }
 
-    /// Whether [`Shard::run_directly`] can take a command for `column`.
-    pub fn can_run_directly(&self, column: u8, command: &Command<'_>, cx: &Context<'_>) -> bool {
+    /// Whether [`Shard::run_directly`] can take a command.
+    pub fn can_run_directly(
+        &self,
+        asked: Assignment,
+        command: &Command<'_>,
+        cx: &Context<'_>,
+    ) -> bool {
+        let column = asked.place.id.column;
         let (Some(owner), Some(replica)) = (&self.owner, &self.replicas[usize::from(column)])
         else {
             return false;
         };
         column == self.role.column
             && self.arena.holdings.has_all()
-            && owner.can_run_directly(command, &replica.contents.column, cx)
+            && owner.can_run_directly(asked, command, &replica.contents, cx)
     }
 
     /// Answers a command from this worker on the spot.
@@ -180,6 +187,21 @@ impl Shard {
         Ok(())
     }
 
+    /// See [`Owner::send_slots`].
+    pub fn send_slots(&mut self, out: &mut ByteQueue, cx: &mut Context<'_>) -> bool {
+        self.owning().is_some_and(|(owner, mut ground)| owner.send_slots(&mut ground, out, cx))
+    }
+
+    pub fn hear_transfer(
+        &mut self,
+        attempt: Attempt,
+        len_bytes: usize,
+        outcome: Outcome<'_>,
+        cx: &Context<'_>,
+    ) {
+        self.owner.iter_mut().for_each(|it| it.hear_transfer(attempt, len_bytes, outcome, cx));
+    }
+
     /// Takes a step of background work. True if more is urgent.
     pub fn maintain(&mut self, cx: &mut Context<'_>) -> bool {
         self.owning().is_some_and(|(owner, mut ground)| owner.maintain(&mut ground, cx))
@@ -212,11 +234,24 @@ impl Shard {
         report.has_shard = true;
         report.serving = self.owner.as_ref().is_some_and(Owner::is_serving);
         report.complete = self.arena.holdings.has_all() && self.has_indexes();
+        self.owner.iter().for_each(|owner| owner.report_departure(report));
+    }
+
+    /// Fills in the figures that change with every write.
+    pub fn report_sizes(&self, report: &mut GroupReport, cx: &Context<'_>) {
+        report.used_bytes = self.owned().map_or(0, Column::quota_used_bytes);
+        if self.target.is_some() || cx.layout.is_resizing() {
+            (report.converted_bytes, report.remaining_bytes) = self.progress(cx.spec);
+        }
+    }
+
+    fn owned(&self) -> Option<&Column> {
+        let owned = self.owner.as_ref().and(self.replicas.get(usize::from(self.role.column)));
+        Some(&owned?.as_ref()?.contents.column)
     }
 
     pub fn tally(&self) -> Tally {
-        let owned = self.owner.as_ref().and(self.replicas.get(usize::from(self.role.column)));
-        let column = owned.and_then(Option::as_ref).map(|replica| &replica.contents.column);
+        let column = self.owned();
         Tally {
             items: column.map_or(0, |column| column.len() as u64),
             bytes: column.map_or(0, |column| column.used_bytes()),
@@ -232,11 +267,28 @@ impl Shard {
         self.replicas[column].as_ref().map_or(0, Replica::granted_until_us)
     }
 
-    /// The arena's bytes and the index of each column that it follows, for checking parity.
     #[cfg(test)]
-    pub fn inspect(&self) -> (Vec<u8>, Vec<Option<&crate::store::Column>>) {
+    pub fn departure_phase(&self, slot_move: Assignment) -> Option<String> {
+        self.owner.as_ref()?.departure_phase(slot_move)
+    }
+
+    /// The arena's bytes and a listing of each column that it follows, for checking parity.
+    #[cfg(test)]
+    pub fn inspect(&self) -> (Vec<u8>, Vec<Option<Vec<String>>>) {
+        let listing = |contents: &super::replica::Contents| {
+            let state = contents
+                .preamble()
+                .filter(|it| !matches!(it, crate::protocol::peer::Entry::Result { .. }));
+            let (mut lines, mut cursor): (Vec<_>, _) =
+                (state.map(|it| format!("{it:?}")).collect(), Some(0));
+            while let Some(at) = cursor {
+                cursor = contents.column.scan(at, |item| lines.push(format!("{item:?}")));
+            }
+            lines.sort();
+            lines
+        };
         let runs: Vec<_> = (0..self.arena.holdings.runs()).map(|run| self.arena.run(run)).collect();
-        let indexes = self.replicas.iter().map(|r| r.as_ref().map(|r| &r.contents.column));
+        let indexes = self.replicas.iter().map(|r| r.as_ref().map(|r| listing(&r.contents)));
         (runs.concat(), indexes.collect())
     }
 }

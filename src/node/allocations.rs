@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 
 use super::{Notice, Stream, Worker};
 use crate::cluster::{Registration, View};
-use crate::fuzz::{START, node, spec, worker};
+use crate::fuzz::{START, define, node, worker};
 use crate::sys::allocations;
 
 const KEYS: usize = 64;
@@ -30,7 +30,7 @@ struct Site {
 impl Site {
     fn new(code: &str, nodes: usize, cores: u16, memory_bytes: u64) -> Site {
         let (spec, all) =
-            (spec(code, nodes, cores, memory_bytes), Vec::from_iter((0..nodes).map(node)));
+            (define(code, nodes, cores, memory_bytes), Vec::from_iter((0..nodes).map(node)));
         let cores_of = |&me| (0..cores).map(move |core| (me, core));
         let workers = all.iter().flat_map(cores_of);
         let mut workers: Vec<_> =
@@ -49,7 +49,11 @@ impl Site {
         for worker in &mut workers {
             worker.handle(Notice::Roster { nodes: roster.clone().collect(), version: 1 });
             for group in 0..cores {
-                worker.handle(Notice::View(View::first(group, &all, spec.code.data_columns())));
+                worker.handle(Notice::View(View::first(
+                    group.into(),
+                    &all,
+                    spec.0.code.data_columns(),
+                )));
             }
             worker.handle(Notice::Confirmed { asked_us: START.mono_us });
         }

@@ -32,8 +32,8 @@ pub struct Gather {
 }
 
 impl Gather {
-    pub fn flush(columns: usize) -> Gather {
-        Gather { remaining: columns, outcome: Outcome::Done, stats: None }
+    pub fn flush(lanes: usize) -> Gather {
+        Gather { remaining: lanes, outcome: Outcome::Done, stats: None }
     }
 
     pub fn stats(cores: usize) -> Gather {

@@ -5,7 +5,6 @@ use serde::{Deserialize, Serialize};
 
 use super::Origin;
 use super::topics::Part;
-use crate::cluster::ColumnId;
 use crate::protocol::Topic;
 use crate::protocol::peer::frame;
 use crate::queue::ByteQueue;
@@ -13,8 +12,8 @@ use crate::store::{Command, Outcome};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Note<'a> {
-    /// To the worker that runs the column's lane.
-    Request(Origin, ColumnId, #[serde(borrow)] Command<'a>),
+    /// To the worker that runs the slot's lane.
+    Request(Origin, u16, #[serde(borrow)] Command<'a>),
     Reply(Origin, Outcome<'a>),
     /// To every worker, the asker too.
     StatsWanted(Origin, Topic),

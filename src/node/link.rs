@@ -4,9 +4,10 @@
 //! that its first credits carry. So nothing above this layer sees a loss or a repeat.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 
 use super::throttle::Throttle;
-use crate::cluster::{Epoch, View};
+use crate::cluster::{Epoch, GroupId, View};
 use crate::protocol::peer::{Body, Channel, Malformed, Message, Segment, SegmentReader, frame};
 use crate::queue::ByteQueue;
 
@@ -32,7 +33,7 @@ struct Pipe {
     /// How much of `outbox` the present socket has been given.
     in_flight: usize,
     /// By group, the latest view sent down this channel.
-    announced: Vec<Epoch>,
+    announced: BTreeMap<GroupId, Epoch>,
     inbox: ByteQueue,
     received: u64,
     /// `received`, as of our last credits.
@@ -91,14 +92,17 @@ impl Link {
 
     /// Queues `view`, unless this channel has carried it.
     pub fn announce(&mut self, channel: Channel, view: &View) {
-        let (pipe, group) = (&mut self.pipes[channel as usize], usize::from(view.group));
-        if pipe.announced.len() <= group {
-            pipe.announced.resize(group + 1, 0);
-        }
-        if pipe.announced[group] < view.epoch {
-            pipe.announced[group] = view.epoch;
+        let pipe = &mut self.pipes[channel as usize];
+        let announced = pipe.announced.entry(view.group).or_default();
+        if *announced < view.epoch {
+            *announced = view.epoch;
             frame::write(&Message::View(Cow::Borrowed(view)), pipe.outbox.back());
         }
+    }
+
+    /// No more will be sent about `group`.
+    pub fn forget(&mut self, group: GroupId) {
+        self.pipes.iter_mut().for_each(|pipe| _ = pipe.announced.remove(&group));
     }
 
     /// Whether the peer is taking what we send. If not, periodic messages would only pile up.

@@ -1,12 +1,13 @@
 //! A lane's links: whom it dials, whom it suspects, and the way back to itself.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use tracing::{error, info, warn};
 
 use super::link::Link;
-use crate::cluster::{Node, Registration, Spec, View};
+use crate::cluster::{GroupId, Node, Registration, Spec, View, WATCHED_PEERS};
 use crate::group::{Meter, Post};
 use crate::protocol::peer::{Body, Channel, Malformed, Message, Replication, frame};
 use crate::queue::ByteQueue;
@@ -17,8 +18,11 @@ pub struct Links {
     lease_us: u64,
     now_us: u64,
     meter: Meter,
-    /// The latest run of each node that we have heard of.
+    /// The latest run of each node that we have heard of, in the order of their ids.
     peers: Vec<Peer>,
+    heartbeats: usize,
+    /// A peer that shares no group with us gets one heartbeat in this many.
+    stride: usize,
     /// Frames that this node sends to itself.
     pub loopback: ByteQueue,
     /// Streams that their links have let go of, for the driver to close.
@@ -36,12 +40,25 @@ struct Peer {
     heard_us: u64,
     dial_at_us: u64,
     is_suspected: bool,
+    shares_group: bool,
 }
 
 impl Links {
     pub fn new(me: Node, lane: u16, lease_us: u64, now_us: u64) -> Links {
-        let (meter, peers, loopback, dropped_streams) = Default::default();
-        Links { me, lane, lease_us, now_us, meter, peers, loopback, dropped_streams, errors: 0 }
+        let (meter, peers, heartbeats, loopback, dropped_streams, errors) = Default::default();
+        Links {
+            me,
+            lane,
+            lease_us,
+            now_us,
+            meter,
+            peers,
+            heartbeats,
+            stride: 1,
+            loopback,
+            dropped_streams,
+            errors,
+        }
     }
 
     pub fn set_time(&mut self, now_us: u64) {
@@ -50,8 +67,12 @@ impl Links {
         links.for_each(|link| link.set_time(now_us));
     }
 
+    fn position(&self, node: Node) -> Option<usize> {
+        self.peers.binary_search_by_key(&node, |peer| peer.node).ok()
+    }
+
     fn find(&mut self, node: Node) -> Option<&mut Peer> {
-        self.peers.iter_mut().find(|peer| peer.node == node)
+        self.position(node).map(|at| &mut self.peers[at])
     }
 
     /// The entry for `node`, made if need be. `None` if a later run has replaced it.
@@ -60,23 +81,28 @@ impl Links {
         if node.id == self.me.id {
             return None;
         }
-        let known = self.peers.iter().position(|peer| peer.node.id == node.id);
-        if let Some(at) = known {
+        let known = self.peers.binary_search_by_key(&node.id, |peer| peer.node.id);
+        if let Ok(at) = known {
             if self.peers[at].node >= node {
                 return Some(&mut self.peers[at]).filter(|peer| peer.node == node);
             }
             self.dropped_streams.extend(self.peers.remove(at).end());
         }
-        self.peers.push(Peer {
-            node,
-            name: "an unlisted node".into(),
-            address: None,
-            link: Some(Link::new(self.lease_us, self.now_us)),
-            heard_us: self.now_us,
-            dial_at_us: 0,
-            is_suspected: false,
-        });
-        self.peers.last_mut()
+        let (Ok(at) | Err(at)) = known;
+        self.peers.insert(
+            at,
+            Peer {
+                node,
+                name: "an unlisted node".into(),
+                address: None,
+                link: Some(Link::new(self.lease_us, self.now_us)),
+                heard_us: self.now_us,
+                dial_at_us: 0,
+                is_suspected: false,
+                shares_group: false,
+            },
+        );
+        self.peers.get_mut(at)
     }
 
     pub fn link(&mut self, node: Node) -> Option<&mut Link> {
@@ -85,7 +111,7 @@ impl Links {
 
     /// Whether `stream` is the present socket of the link to `node`.
     pub fn is_attached(&self, node: Node, stream: u32) -> bool {
-        self.peers.iter().any(|peer| peer.node == node && peer.stream() == Some(stream))
+        self.position(node).is_some_and(|at| self.peers[at].stream() == Some(stream))
     }
 
     pub fn set_roster(&mut self, roster: &[Registration]) {
@@ -97,10 +123,16 @@ impl Links {
                 peer.name = listed.name.clone().into();
             }
         }
+        let stride = roster.len().saturating_sub(1).div_ceil(WATCHED_PEERS).max(1);
+        let is_stricter = stride < std::mem::replace(&mut self.stride, stride);
+        let listed: BTreeSet<_> = roster.iter().map(|listed| listed.node).collect();
         // One that was never listed may have registered after this roster was read.
         for peer in &mut self.peers {
-            if peer.address.is_some() && roster.iter().all(|listed| listed.node != peer.node) {
+            if peer.address.is_some() && !listed.contains(&peer.node) {
                 self.dropped_streams.extend(peer.end());
+            }
+            if is_stricter && !peer.is_suspected {
+                peer.heard_us = self.now_us;
             }
         }
     }
@@ -164,7 +196,11 @@ impl Links {
             if !peer.is_suspected {
                 peer.heard_us = (peer.heard_us + stalled_us).min(self.now_us);
             }
-            let is_silent = self.now_us - peer.heard_us > spec.lease_us();
+            let patience_us =
+                spec.lease_us() * if peer.shares_group { 1 } else { self.stride as u64 };
+            // Losing its shards to us must not clear its name.
+            let limit_us = if peer.is_suspected { spec.lease_us() } else { patience_us };
+            let is_silent = self.now_us - peer.heard_us > limit_us;
             if is_silent && !peer.is_suspected && peer.link.is_some() {
                 warn!(peer = ?peer.name, lane = self.lane, "silent for a lease");
             } else if peer.is_suspected && !is_silent {
@@ -172,7 +208,7 @@ impl Links {
             }
             peer.is_suspected = is_silent;
             // After a partition a fresh socket gets through long before TCP's back-off would.
-            if self.now_us - peer.heard_us > 2 * spec.lease_us() {
+            if self.now_us - peer.heard_us > 2 * patience_us {
                 self.dropped_streams.extend(peer.link.as_mut().and_then(Link::detach));
             }
         }
@@ -182,9 +218,26 @@ impl Links {
         self.peers.iter().filter(|peer| peer.is_suspected).map(|peer| peer.node)
     }
 
-    pub fn heartbeat(&mut self) {
-        self.peers.iter_mut().filter_map(|peer| peer.link.as_mut()).for_each(Link::heartbeat);
+    /// `mates` share a group with us. The others take turns, so that heartbeats do not grow with
+    /// the cluster.
+    pub fn heartbeat(&mut self, mates: impl Iterator<Item = Node> + Clone) {
+        self.heartbeats += 1;
+        for (at, peer) in self.peers.iter_mut().enumerate() {
+            let shares_group = self.stride > 1 && mates.clone().any(|mate| mate == peer.node);
+            if shares_group && !peer.shares_group && !peer.is_suspected {
+                peer.heard_us = self.now_us;
+            }
+            peer.shares_group = shares_group;
+            if shares_group || (self.heartbeats + at).is_multiple_of(self.stride) {
+                peer.link.iter_mut().for_each(Link::heartbeat);
+            }
+        }
         self.loopback.relax();
+    }
+
+    /// No more will be sent about `group`.
+    pub fn forget(&mut self, group: GroupId) {
+        self.peers.iter_mut().filter_map(|peer| peer.link.as_mut()).for_each(|it| it.forget(group));
     }
 
     /// Passes `view` on, so that a node cut off from the coordinator alone keeps up.
@@ -227,10 +280,52 @@ impl Post for Links {
     }
 
     fn rate_to(&self, to: Node) -> Option<u64> {
-        self.peers.iter().find(|peer| peer.node == to)?.link.as_ref()?.recovery_rate()
+        self.peers[self.position(to)?].link.as_ref()?.recovery_rate()
     }
 
     fn meter(&mut self) -> &mut Meter {
         &mut self.meter
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::NodeId;
+
+    #[test]
+    fn heartbeats_do_not_grow_with_the_cluster_and_reach_everyone_in_turn() {
+        for (nodes, expected) in [(6, 5), (100, 19), (1000, 21)] {
+            let node = |at: u32| Node { id: NodeId(at), incarnation: at.into() };
+            let address = SocketAddr::from(([127, 0, 0, 1], 1));
+            let listed = |at| Registration {
+                node: node(at),
+                name: at.to_string(),
+                zone: None,
+                spare: false,
+                client_address: address,
+                admin_address: address,
+                peer_addresses: vec![address],
+            };
+            let mut links = Links::new(node(0), 0, 500_000, 0);
+            links.set_roster(&Vec::from_iter((0..nodes).map(listed)));
+            (1..nodes).for_each(|at| assert!(links.attach(node(at), at.to_string(), at)));
+            let drain = |links: &mut Links| {
+                let streams: Vec<_> = links.streams_with_output().collect();
+                streams
+                    .iter()
+                    .for_each(|&at| links.link(node(at)).unwrap().take_output(&mut vec![]));
+                streams
+            };
+            drain(&mut links);
+            let beat = |_| {
+                links.heartbeat((0..6).map(node));
+                drain(&mut links)
+            };
+            let beats: Vec<_> = (0..nodes.div_ceil(16)).map(beat).collect();
+            assert_eq!(beats.iter().map(Vec::len).max(), Some(expected), "{nodes} nodes");
+            assert!(beats.iter().all(|beat| beat.starts_with(&[1, 2, 3, 4, 5])));
+            assert_eq!(BTreeSet::from_iter(beats.concat()).len() as u32, nodes - 1);
+        }
     }
 }

@@ -8,6 +8,7 @@ mod clients;
 pub mod connection;
 mod cores;
 mod discovery;
+mod gateway;
 mod lane;
 pub mod latency;
 mod link;
@@ -23,12 +24,13 @@ mod topics;
 mod worker;
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 pub use connection::options::{ClientOptions, Protocol};
 pub use stats::{Counters, Process};
 pub use worker::Worker;
 
-use crate::cluster::{Node, Registration, Spec, View};
+use crate::cluster::{Layout, Node, Registration, Spec, View};
 use crate::store::Memory;
 
 /// A socket, as the worker knows it. Numbers are small, and reused once closed.
@@ -64,6 +66,7 @@ pub struct Setup {
     pub node: Node,
     pub name: String,
     pub spec: Spec,
+    pub layout: Arc<Layout>,
     /// This worker's number. It runs the lanes that equal it modulo `cores`.
     pub core: u16,
     pub cores: u16,
@@ -78,6 +81,7 @@ pub struct Setup {
 /// News from the coordinator. Repeats are harmless.
 #[derive(Clone, Debug)]
 pub enum Notice {
+    Layout(Arc<Layout>),
     View(View),
     /// Every registered node that is not known to have ended, and a number that rises whenever
     /// they change.

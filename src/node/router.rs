@@ -1,37 +1,52 @@
 //! From a connection's command to the lane of its key, on this worker or another.
 
+use std::collections::BTreeMap;
+
 use super::clients::Gather;
 use super::connection::Cache;
 use super::cores::{Cores, Note};
 use super::lane::Lane;
 use super::{Counters, Origin};
-use crate::cluster::{ColumnId, Spec, slot_of};
+use crate::cluster::{Assignment, Generation, Layout, Spec};
 use crate::protocol::{DISCOVERY_KEY, Topic};
+use crate::slots::slot_of;
 use crate::store::{Action, Command, Outcome};
 
-/// Where the keys of the cluster go.
+/// Which worker has the lane of each slot. That never changes.
 pub struct Map {
-    slots: Vec<ColumnId>,
-    columns: Vec<ColumnId>,
-    /// By group: the worker that runs its lane, and the lane's position there.
-    places: Vec<(u16, u16)>,
+    /// Of the layout that it was made from.
+    pub version: Generation,
+    /// The worker, and the lane's position among that worker's.
+    lanes: Vec<(u16, u16)>,
+    /// A slot of each lane, and one of each column that has any.
+    lane_slots: Vec<u16>,
+    column_slots: Vec<u16>,
+    /// A lone column that can never be resized spares the hash.
+    is_trivial: bool,
 }
 
 impl Map {
-    pub fn new(spec: &Spec, cores: u16) -> Map {
-        let place = |group| (spec.lane_of(group) % cores, spec.lane_of(group) / cores);
-        let places = (0..spec.groups).map(place).collect();
-        Map { slots: spec.slot_map(), columns: spec.columns().collect(), places }
+    pub fn new(spec: &Spec, layout: &Layout, cores: u16) -> Map {
+        let (mut lanes, mut of_lanes, mut of_columns) =
+            (Vec::new(), BTreeMap::new(), BTreeMap::new());
+        for Assignment { slots, place } in layout.map.assignments() {
+            let lane = spec.lane_of(place.id.group);
+            lanes.resize(slots.end().into(), (lane % cores, lane / cores));
+            of_lanes.insert(lane, slots.start());
+            of_columns.insert(place.id, slots.start());
+        }
+        Map {
+            version: layout.version,
+            lanes,
+            is_trivial: of_columns.len() == 1 && !spec.is_protected(),
+            lane_slots: of_lanes.into_values().collect(),
+            column_slots: of_columns.into_values().collect(),
+        }
     }
 
-    fn column_of(&self, key: &[u8]) -> ColumnId {
-        // A lone column spares the hash.
-        if let [only] = self.columns[..] { only } else { self.slots[slot_of(key)] }
-    }
-
-    /// The worker that has `id`'s lane, and the lane's position among that worker's.
-    pub fn place_of(&self, id: ColumnId) -> (u16, usize) {
-        let (core, position) = self.places[usize::from(id.group)];
+    /// The worker that has the slot's lane, and the lane's position among that worker's.
+    pub fn lane_of(&self, slot: u16) -> (u16, usize) {
+        let (core, position) = self.lanes[usize::from(slot)];
         (core, position.into())
     }
 }
@@ -56,32 +71,34 @@ impl Router<'_> {
 impl Cache for Router<'_> {
     fn execute(&mut self, ticket: u32, command: &Command<'_>) -> Option<Outcome<'_>> {
         let origin = self.origin(ticket);
-        let id = match command.action {
+        let slot = match command.action {
             Action::Flush { .. } => {
-                *self.gather = Some(Gather::flush(self.map.columns.len()));
-                for &id in &self.map.columns {
-                    self.cores.send(self.map.place_of(id).0, &Note::Request(origin, id, *command));
+                *self.gather = Some(Gather::flush(self.map.lane_slots.len()));
+                for &slot in &self.map.lane_slots {
+                    self.cores
+                        .send(self.map.lane_of(slot).0, &Note::Request(origin, slot, *command));
                 }
                 return None;
             }
             Action::List(position) => {
-                let Some(&id) = self.map.columns.get(usize::from(position.column)) else {
+                let Some(&slot) = self.map.column_slots.get(usize::from(position.column)) else {
                     return Some(Outcome::Miss);
                 };
                 // Through the queue even for this worker, so that others get a turn between batches.
-                self.cores.send(self.map.place_of(id).0, &Note::Request(origin, id, *command));
+                self.cores.send(self.map.lane_of(slot).0, &Note::Request(origin, slot, *command));
                 return None;
             }
             Action::Get { .. } if command.key == DISCOVERY_KEY => {
                 return Some(Outcome::Hit { flags: 0, deadline: 0, cas: 0, value: self.directory });
             }
-            _ => self.map.column_of(command.key),
+            _ if self.map.is_trivial => 0,
+            _ => slot_of(command.key),
         };
-        let (core, position) = self.map.place_of(id);
+        let (core, position) = self.map.lane_of(slot);
         if core == self.cores.me {
-            return self.lanes[position].submit(id, origin, command);
+            return self.lanes[position].submit(slot, origin, command);
         }
-        self.cores.send(core, &Note::Request(origin, id, *command));
+        self.cores.send(core, &Note::Request(origin, slot, *command));
         None
     }
 

@@ -54,12 +54,13 @@ impl Worker {
         let peers = Peers::new(&setup);
         let spec = Rc::new(setup.spec);
         let lane = |number| {
-            let shared = Shared { spec: spec.clone(), me: setup.node, now, trusted_until_us: 0 };
+            let (spec, layout) = (spec.clone(), setup.layout.clone());
+            let shared = Shared { spec, layout, me: setup.node, now, trusted_until_us: 0 };
             Lane::new(number, shared, setup.host.clone())
         };
         Worker {
             lanes: (setup.core..spec.lanes).step_by(setup.cores.into()).map(lane).collect(),
-            map: Map::new(&spec, setup.cores),
+            map: Map::new(&spec, &setup.layout, setup.cores),
             spec,
             host: setup.host,
             now,
@@ -91,6 +92,13 @@ impl Worker {
     pub fn handle(&mut self, notice: Notice) {
         let Worker { spec, lanes, clients, cores, .. } = self;
         match notice {
+            Notice::Layout(layout) if layout.version <= self.map.version => {}
+            Notice::Layout(layout) => {
+                for lane in lanes {
+                    lane.set_layout(layout.clone(), &mut clients.sink(cores));
+                }
+                self.map = Map::new(spec, &layout, cores.count());
+            }
             Notice::View(view) => {
                 let (group, sink) = (view.group, &mut clients.sink(cores));
                 let lane = lanes.iter_mut().find(|lane| lane.number == spec.lane_of(group));
@@ -232,9 +240,9 @@ impl Worker {
 
     fn read_note(&mut self, note: Note<'_>) {
         match note {
-            Note::Request(origin, id, command) => {
+            Note::Request(origin, slot, command) => {
                 if let Some(outcome) =
-                    self.lanes[self.map.place_of(id).1].submit(id, origin, &command)
+                    self.lanes[self.map.lane_of(slot).1].submit(slot, origin, &command)
                 {
                     self.clients.deliver(origin, outcome, &mut self.cores);
                 }

@@ -44,7 +44,7 @@ pub async fn run(
         () = signals.next() => return Ok(()),
     };
     records.spec.check()?;
-    ensure!(records.layout.fits(records.spec.code, records.spec.groups), "the layout is damaged");
+    ensure!(records.layout.fits(&records.spec), "the layout is damaged");
     let is_protected = records.spec.is_protected();
     let reading = watch::Sender::new(Reading { records, controller: None, asked_us: None });
     let workers = Rc::new(Workers::start(&config, node, &reading.borrow(), clients, peers)?);

@@ -40,6 +40,11 @@ pub fn confirm_interval(spec: &Spec) -> Duration {
     Duration::from_micros(spec.trust_us() / 16).min(Duration::from_secs(1))
 }
 
+/// What ends a node that an operator has removed. It is no failure, and calls for no restart.
+#[derive(Debug, thiserror::Error)]
+#[error("this node has been removed from the cluster")]
+pub struct Removed;
+
 /// Fails unless `found`, the registration under this node's name, is of this very run.
 pub fn ensure_registered(node: Node, found: Option<&Registration>) -> Result<()> {
     match found {
@@ -48,6 +53,6 @@ pub fn ensure_registered(node: Node, found: Option<&Registration>) -> Result<()>
             "this node has been replaced: another process, at {client_address}, has registered \
              as {name:?}"
         ),
-        None => bail!("this node has been removed from the cluster"),
+        None => bail!(Removed),
     }
 }

@@ -2,8 +2,9 @@
 
 use tracing::Level;
 
+use super::admin::resize::ResizeStatus;
 use crate::cluster::{
-    ColumnId, Decision, Layout, Node, Owner, Records, Role, Seat, Spec, State, View,
+    ColumnId, Decision, Layout, Map, Node, Owner, Records, Role, Seat, State, View,
 };
 
 /// Logs a decision that was made from `records`.
@@ -19,7 +20,16 @@ pub fn note(records: &Records, decision: &Decision) {
 fn describe(records: &Records, decision: &Decision) -> (Level, String) {
     let next = match decision {
         Decision::View(view) => view,
-        Decision::Layout(layout) => return (Level::INFO, reseating(records, layout)),
+        Decision::Layout(layout)
+            if layout.resize == records.layout.resize && layout.seats != records.layout.seats =>
+        {
+            return (Level::INFO, reseating(records, layout));
+        }
+        Decision::Layout(layout) => return resizing(&records.layout, layout),
+        Decision::Forget(node) => {
+            let name = records.name_of(node.id).unwrap_or_default().escape_debug();
+            return (Level::INFO, format!("{name} has handed everything over, and is removed"));
+        }
     };
     let Some(last) = records.views.get(&next.group) else {
         return (Level::DEBUG, format!("group {} begins", next.group));
@@ -31,6 +41,13 @@ fn describe(records: &Records, decision: &Decision) -> (Level, String) {
     let level = steps.iter().map(|step| step.0).min().unwrap_or(Level::INFO);
     let steps: Vec<_> = steps.into_iter().map(|step| step.1).collect();
     (level, format!("group {}, epoch {}: {}", next.group, next.epoch, steps.join("; ")))
+}
+
+fn resizing(last: &Layout, next: &Layout) -> (Level, String) {
+    let stages = |layout: &Layout| layout.resize.as_ref().map(|resize| resize.stages.len());
+    let level = if stages(last) == stages(next) { Level::DEBUG } else { Level::INFO };
+    let verb = if next.is_resizing() { "resizing" } else { "resized" };
+    (level, ResizeStatus::planned(next).map_or(verb.into(), |status| format!("{verb} {status}")))
 }
 
 fn reseating(records: &Records, next: &Layout) -> String {
@@ -106,7 +123,7 @@ impl Change<'_> {
 
     fn loss(&self, column: u8) -> Option<(Level, String)> {
         let Owner::Node(_) = self.last.owners.get(usize::from(column))? else { return None };
-        let slots = slots_of(&self.records.spec, ColumnId { group: self.next.group, column });
+        let slots = slots_of(&self.records.layout.map, ColumnId { group: self.next.group, column });
         Some((
             Level::ERROR,
             format!("gave up column {column}: the items of slots {slots} are lost"),
@@ -115,13 +132,6 @@ impl Change<'_> {
 }
 
 /// Such as `0-682`.
-fn slots_of(spec: &Spec, column: ColumnId) -> String {
-    let (mut ranges, mut first) = (Vec::new(), 0);
-    for run in spec.slot_map().chunk_by(PartialEq::eq) {
-        if run[0] == column {
-            ranges.push(format!("{first}-{}", first + run.len() - 1));
-        }
-        first += run.len();
-    }
-    ranges.join(", ")
+fn slots_of(map: &Map, column: ColumnId) -> String {
+    map.assignments_of(column).map(|it| it.slots.to_string()).collect::<Vec<_>>().join(", ")
 }

@@ -19,7 +19,7 @@ impl Coordinator for Standalone {
         let (node, mut records) = (registration.node, self.0.clone());
         records.members.insert(node.id, Member { registration, report: None, exited: false });
         let first_view = |group| (group, View::first(group, &[node], 1));
-        records.views = (0..records.spec.groups).map(first_view).collect();
+        records.views = records.layout.groups.keys().copied().map(first_view).collect();
         Ok((node, records))
     }
 

@@ -6,7 +6,6 @@ use super::history::{Promise, Request, Verb};
 use super::process::Process;
 use super::world::{LEASE_US, World};
 use crate::cluster::{Report, State, View};
-use crate::store::Column;
 
 impl World {
     /// Whether every shard is settled on its home, and every node knows it and suspects no one.
@@ -23,7 +22,11 @@ impl World {
                             .is_some_and(|r| r.epoch == view.epoch)
                 })
         };
-        records.is_serving() && records.views.values().all(is_home) && self.is_calm()
+        !records.layout.is_resizing()
+            && records.is_serving()
+            && records.views.values().all(is_home)
+            && self.is_calm()
+            && records.joiners().next().is_none()
     }
 
     /// Whether every machine runs, suspects no one and has said so, and no view names the dead.
@@ -38,7 +41,9 @@ impl World {
                 && process.report().is_some_and(|r| !suspects(&r))
         };
         let mut roles = records.views.values().flat_map(|view| &view.roles);
-        self.machines.iter().all(|process| process.as_ref().is_some_and(is_calm))
+        let mut members =
+            (0..self.machines.len()).filter(|machine| !self.removed.contains(machine));
+        members.all(|machine| self.machines[machine].as_ref().is_some_and(is_calm))
             && roles.all(|role| records.member(role.node).is_some())
     }
 
@@ -60,7 +65,7 @@ impl World {
         self.run_for(2 * LEASE_US);
         self.run_until("the cluster heals", |world| world.is_healed());
         let keys = self.history.operations.iter().map(|op| op.request.key + 1).max().unwrap_or(0);
-        let client = self.connect(0);
+        let client = self.connect(self.machines.iter().position(Option::is_some).unwrap());
         (0..keys).for_each(|key| _ = self.send(client, Request { key, verb: Verb::Get }));
         self.run_until_answered();
         let counters = self.counters();
@@ -75,8 +80,8 @@ impl World {
         let mut verdict = Ok(());
         for _ in 0..20 {
             self.run_for(LEASE_US / 2);
-            verdict = (0..self.spec().groups)
-                .try_for_each(|group| self.compare_shards(&self.view(group).clone()));
+            let views = self.coordinator.records.views.clone();
+            verdict = views.values().try_for_each(|view| self.compare_shards(view));
             if verdict.is_ok() {
                 break;
             }
@@ -103,9 +108,7 @@ impl World {
             if *arena != expected {
                 return Err(format!("group {group}: parity {at} does not match the data"));
             }
-            if (0..data.len())
-                .any(|column| listing(indexes[column]) != listing(data[column].1[column]))
-            {
+            if (0..data.len()).any(|column| indexes[column] != data[column].1[column]) {
                 return Err(format!(
                     "group {group}: an index of parity {at} differs from its owner's"
                 ));
@@ -113,14 +116,4 @@ impl World {
         }
         Ok(())
     }
-}
-
-fn listing(column: Option<&Column>) -> Vec<String> {
-    let column = column.expect("the shard follows this column");
-    let (mut lines, mut cursor) = (vec![format!("{:?}", column.summary())], Some(0));
-    while let Some(at) = cursor {
-        cursor = column.scan(at, |item| lines.push(format!("{item:?}")));
-    }
-    lines.sort();
-    lines
 }

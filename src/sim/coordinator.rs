@@ -1,11 +1,12 @@
 //! The coordinator, the controller, and each node's unreliable line to them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::network::Machine;
 use super::process::Process;
 use super::world::LEASE_US;
-use crate::cluster::{Controller, Member, Node, NodeId, Records};
+use crate::cluster::{Controller, Member, Node, NodeId, Records, Registration};
 use crate::node::Notice;
 
 pub struct Coordinator {
@@ -38,8 +39,9 @@ impl Coordinator {
         Node { id: NodeId::of(name), incarnation: self.incarnations }
     }
 
-    pub fn register(&mut self, process: &Process) {
-        let member = Member { registration: process.registration(), report: None, exited: false };
+    pub fn register(&mut self, process: &Process, spare: bool) {
+        let registration = Registration { spare, ..process.registration() };
+        let member = Member { registration, report: None, exited: false };
         self.records.members.insert(process.node.id, member);
     }
 
@@ -73,6 +75,10 @@ impl Coordinator {
         let roster = Notice::Roster { nodes, version: self.records.roster_version() };
         let views = self.records.views.values().cloned().map(Notice::View);
         let confirmed = Notice::Confirmed { asked_us: process.mono_us(now_us) };
-        [roster].into_iter().chain(views).chain([confirmed]).collect()
+        [roster, Notice::Layout(Arc::new(self.records.layout.clone()))]
+            .into_iter()
+            .chain(views)
+            .chain([confirmed])
+            .collect()
     }
 }

@@ -45,8 +45,8 @@ impl Faults {
         Faults { weather, active: Vec::new(), budget: 0, last_active_us: 0, count: 0 }
     }
 
-    /// Ends the faults that are due, and now and then starts one or two.
-    pub fn step(&mut self, world: &mut World) {
+    /// Ends the faults that are due, and in one step of `rarity` starts one or two.
+    pub fn step(&mut self, world: &mut World, rarity: u8) {
         self.end_before(world.now_us, world);
         if !self.active.is_empty() {
             self.last_active_us = world.now_us;
@@ -55,7 +55,7 @@ impl Faults {
             self.budget =
                 world.coordinator.records.views.values().map(View::tolerates).min().unwrap();
         }
-        if world.rng.u8(..20) == 0 {
+        if world.rng.u8(..rarity) == 0 {
             (0..world.rng.u8(1..=2)).for_each(|_| self.start_one(world));
         }
     }

@@ -2,9 +2,10 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::network::{End, Machine, Network};
-use crate::cluster::{Node, Registration, Report, Spec};
+use crate::cluster::{Node, Records, Registration, Report};
 use crate::node::{self, Flow, Host, Setup, Worker};
 use crate::store::Memory;
 use crate::time::Time;
@@ -66,7 +67,7 @@ impl Process {
     pub fn start(
         machine: Machine,
         node: Node,
-        spec: &Spec,
+        Records { spec, layout, .. }: &Records,
         rng: &mut fastrand::Rng,
         now_us: u64,
     ) -> Process {
@@ -82,6 +83,7 @@ impl Process {
                 node,
                 name: name_of(machine),
                 spec: spec.clone(),
+                layout: Arc::new(layout.clone()),
                 core,
                 cores,
                 secret: b"simulated".to_vec(),

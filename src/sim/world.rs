@@ -1,13 +1,15 @@
 //! Machines, network, coordinator and clients, and the queue of events that moves them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use super::client::Client;
 use super::coordinator::Coordinator;
 use super::history::{History, Request};
 use super::network::{End, Machine, Network, Pipe};
 use super::process::{Process, name_of};
-use crate::cluster::{Node, Records, Seat, Settings, Spec, View};
+use crate::cluster::{GroupId, Node, NodeId, Records, Seat, Settings, Spec, View};
+use crate::code::Code;
 use crate::node::{Counters, Notice};
 
 pub const LEASE_US: u64 = 40_000;
@@ -41,6 +43,9 @@ pub struct World {
     pub network: Network,
     pub coordinator: Coordinator,
     pub machines: Vec<Option<Process>>,
+    spares: Range<Machine>,
+    /// Machines that the cluster has forgotten. They stay off.
+    pub removed: BTreeSet<Machine>,
     pub clients: Vec<Client>,
     pub history: History,
     /// The counters of the processes that have ended.
@@ -52,8 +57,17 @@ pub struct World {
 impl World {
     /// A cluster with every node just started. `adjust` may change its definition.
     pub fn new(seed: u64, shape: &Shape, adjust: impl FnOnce(&mut Spec)) -> World {
+        World::of_size(shape.code.parse::<Code>().unwrap().columns(), seed, shape, adjust)
+    }
+
+    pub fn of_size(
+        nodes: usize,
+        seed: u64,
+        shape: &Shape,
+        adjust: impl FnOnce(&mut Spec),
+    ) -> World {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let code: crate::code::Code = shape.code.parse().unwrap();
+        let code = shape.code.parse().unwrap();
         let settings = Settings {
             name: "sim".into(),
             code,
@@ -69,7 +83,7 @@ impl World {
             recovery_plan: Default::default(),
             recovery_rate: None,
         };
-        let seats = (0..code.columns()).map(|machine| Seat { name: name_of(machine), zone: None });
+        let seats = (0..nodes).map(|machine| Seat { name: name_of(machine), zone: None });
         let (mut spec, layout) = Spec::define(settings, seats.collect()).unwrap();
         (spec.limits.quota_bytes, spec.run_units) = (shape.quota_bytes, 1);
         adjust(&mut spec);
@@ -79,7 +93,9 @@ impl World {
             rng,
             now_us: 0,
             coordinator: Coordinator::new(Records::new(spec, layout)),
-            machines: (0..code.columns() + shape.spares).map(|_| None).collect(),
+            machines: (0..nodes + shape.spares).map(|_| None).collect(),
+            spares: nodes..nodes + shape.spares,
+            removed: BTreeSet::new(),
             clients: Vec::new(),
             history: History::default(),
             ended: Counters::default(),
@@ -95,7 +111,11 @@ impl World {
         &self.coordinator.records.spec
     }
 
-    pub fn view(&self, group: u16) -> &View {
+    pub fn column_count(&self) -> usize {
+        self.coordinator.records.layout.columns(self.spec()).count()
+    }
+
+    pub fn view(&self, group: GroupId) -> &View {
         &self.coordinator.records.views[&group]
     }
 
@@ -111,11 +131,40 @@ impl World {
         sum
     }
 
+    /// Starts a node on a new machine, so that the cluster grows.
+    pub fn add(&mut self) {
+        self.machines.push(None);
+        self.start(self.machines.len() - 1);
+    }
+
+    /// Asks for a shrink as an operator does, unless it would be refused.
+    pub fn remove(&mut self, machines: &[Machine]) {
+        let records = &mut self.coordinator.records;
+        let ids: Vec<_> = machines.iter().map(|&machine| NodeId::of(&name_of(machine))).collect();
+        if ids.iter().all(|&id| records.layout.is_seated(id))
+            && records.plan_resize(&[], &ids).is_ok()
+        {
+            records.layout = records.layout.without(&ids);
+        }
+    }
+
+    fn end_removed(&mut self) {
+        for machine in 0..self.machines.len() {
+            let id = NodeId::of(&name_of(machine));
+            if !self.coordinator.records.members.contains_key(&id) && self.removed.insert(machine) {
+                self.crash(machine, true);
+            }
+        }
+    }
+
     pub fn start(&mut self, machine: Machine) {
+        if self.removed.contains(&machine) {
+            return;
+        }
         let node = self.coordinator.next_run(&name_of(machine));
-        let spec = &self.coordinator.records.spec;
-        let process = Process::start(machine, node, spec, &mut self.rng, self.now_us);
-        self.coordinator.register(&process);
+        let records = &self.coordinator.records;
+        let process = Process::start(machine, node, records, &mut self.rng, self.now_us);
+        self.coordinator.register(&process, self.spares.contains(&machine));
         for core in process.cores() {
             for other in 0..core {
                 let back = End::Ring { machine, core: other, other: core };
@@ -203,7 +252,7 @@ impl World {
         let members =
             records.members.values().map(|m| format!("{:?} {:?}", m.registration.node, m.report));
         let views = records.views.values().map(|view| format!("{view:?}"));
-        members.chain(views).collect::<Vec<_>>().join("\n")
+        members.chain(views).chain([format!("{:?}", records.layout)]).collect::<Vec<_>>().join("\n")
     }
 
     fn schedule(&mut self, after_us: u64, event: Event) {
@@ -227,6 +276,7 @@ impl World {
             Event::Notify(machine, node, notices) => self.notify(machine, node, notices),
             Event::Control => {
                 self.coordinator.control(self.now_us);
+                self.end_removed();
                 let after_us = self.rng.u64(1..LEASE_US / 8);
                 self.schedule(after_us, Event::Control);
             }

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use crate::slots::Slots;
+
 /// An index entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Item<'a> {
@@ -70,6 +72,10 @@ pub enum Change<'a> {
         #[serde(with = "serde_bytes")]
         delta: &'a [u8],
     },
+    /// A flush of some slots only.
+    Drop { slots: Slots, through_cas: u64 },
+    /// Later tokens are above this one.
+    Advance { last_cas: u64 },
 }
 
 impl<'a> Change<'a> {

@@ -4,9 +4,11 @@ use super::bitmap::Bitmap;
 use super::change::{Change, Item, Summary, Value};
 use super::entries::EntryId;
 use super::entry::{MAX_CAS, Marks};
+use super::expiry::{Floors, Horizon};
 use super::extent::{self, Extent, GRANULE_BYTES, MAX_INLINE_BYTES};
 use super::index::Index;
 use super::limits::{Limits, MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use crate::time::Time;
 
 /// Why a follower refused a change, which then had no effect. No correct owner sends one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -34,6 +36,7 @@ pub struct Column {
     pub(super) index: Index,
     pub(super) bitmap: Bitmap,
     pub(super) summary: Summary,
+    pub(super) floors: Floors,
 }
 
 impl Column {
@@ -44,6 +47,7 @@ impl Column {
             index: Index::new(limits.hash_seed),
             bitmap: Bitmap::new(limits.granules()),
             summary: Summary::default(),
+            floors: Floors::default(),
         }
     }
 
@@ -70,6 +74,21 @@ impl Column {
     /// The bytes that items occupy in the arena and in one copy of the index.
     pub fn used_bytes(&self) -> u64 {
         self.value_bytes() + self.index.bytes()
+    }
+
+    /// About what the items take of the quota, in steps that few writes cross.
+    pub fn quota_used_bytes(&self) -> u64 {
+        let index_bytes = self.index.bytes() * u64::from(self.limits.index_weight_percent) / 100;
+        (self.value_bytes() + index_bytes).next_multiple_of(self.limits.quota_bytes.div_ceil(256))
+    }
+
+    /// The changes that would flush the same slots of a copy.
+    pub fn drops(&self) -> impl Iterator<Item = Change<'static>> {
+        self.floors.runs().map(|(slots, through_cas)| Change::Drop { slots, through_cas })
+    }
+
+    pub(super) fn horizon(&self, now: Time) -> Horizon<'_> {
+        Horizon::new(now, &self.summary, &self.floors)
     }
 
     /// The item under `key`, even if it has expired or been flushed.
@@ -109,6 +128,14 @@ impl Column {
                 }
             }
             Change::Flush { through_cas, next_at } => self.flush(through_cas, next_at),
+            Change::Drop { slots, through_cas } => {
+                self.apply(&Change::Advance { last_cas: through_cas })?;
+                self.floors.raise(slots, through_cas);
+            }
+            Change::Advance { last_cas } => {
+                check_cas(last_cas)?;
+                self.summary.last_cas = self.summary.last_cas.max(last_cas);
+            }
             Change::Trim { top, delta } => {
                 let given_up = Extent { start: granule_at(top, self.top())?, end: self.top() };
                 check_delta(delta, given_up.bytes().len())?;
@@ -167,6 +194,7 @@ impl Column {
         self.summary.last_cas = self.summary.last_cas.max(through_cas);
         self.summary.flushed_cas = self.summary.flushed_cas.max(through_cas);
         self.summary.flush_at = next_at;
+        self.floors.forget_through(through_cas);
     }
 
     pub(super) fn find(&self, key: &[u8]) -> Option<EntryId> {

@@ -10,6 +10,7 @@ use super::limits::MAX_KEY_BYTES;
 use super::outcome::Outcome;
 use super::owner::{Blocked, Draft, NO_CRC, Store};
 use super::room::Refusal;
+use crate::slots::Slots;
 
 pub(super) type Answer = Result<Outcome<'static>, Blocked>;
 
@@ -30,7 +31,7 @@ impl<'a, J: Journal> Store<'a, '_, J> {
                 let (deadline, chosen_cas) = (self.deadline(exptime), cas.chosen);
                 self.store(Draft { flags, deadline, chosen_cas, value, ..blank }, mode, cas, old)
             }
-            (Action::Flush { exptime }, _) => Ok(self.flush_all(exptime)),
+            (Action::Flush { exptime }, _) => Ok(self.flush_all(exptime, None)),
             (Action::List(position), _) => Ok(self.list(position.cursor)),
             (Action::Fetch(fetch), Some(id)) => self.fetch(id, &fetch),
             (Action::Fetch(fetch), None) => self.vivify(blank, &fetch),
@@ -159,13 +160,20 @@ impl<'a, J: Journal> Store<'a, '_, J> {
         Ok(saved.map_or(Outcome::OutOfMemory, |cas| Outcome::Stored { cas, len: len as u32 }))
     }
 
-    fn flush_all(&mut self, exptime: i64) -> Outcome<'static> {
+    /// Flushes the whole column, or `only` some slots. A delayed flush is always of all.
+    pub fn flush_all(&mut self, exptime: i64, only: Option<Slots>) -> Outcome<'static> {
         // memcached's delay runs a second short.
         let due = self.deadline(exptime).saturating_sub(1);
-        if due <= self.now.unix_secs() {
-            self.flush_now();
-        } else {
-            self.flush_at(due);
+        self.flush_if_due();
+        match only {
+            _ if due > self.now.unix_secs() => self.flush_at(due),
+            None => self.flush_now(),
+            Some(slots) => {
+                self.drop_slots(slots);
+                if self.column.summary.flush_at != 0 {
+                    self.flush_at(0);
+                }
+            }
         }
         Outcome::Done
     }

@@ -1,7 +1,10 @@
 //! When items die, and the sweep that finds the dead ones.
 
+use super::change::Summary;
 use super::entries::{CLASSES, Entries, EntryId};
 use super::entry::Entry;
+use crate::slots::{SlotMap, Slots, slot_of};
+use crate::time::Time;
 
 /// A deadline that has passed by every clock.
 pub const PAST: u32 = 1;
@@ -23,20 +26,56 @@ pub fn ttl_secs(deadline: u32, now_secs: u32) -> Option<u32> {
     (deadline != 0).then(|| deadline.saturating_sub(now_secs))
 }
 
-/// What decides whether an item is dead.
-#[derive(Clone, Copy)]
-pub struct Horizon {
-    pub now_secs: u32,
-    pub flushed_cas: u64,
+/// For slots that were flushed on their own, the highest token that is dead.
+#[derive(Default)]
+pub struct Floors {
+    by_slot: SlotMap<u64>,
+    /// Spares most items the hash of their key.
+    highest: u64,
 }
 
-impl Horizon {
+impl Floors {
+    pub fn raise(&mut self, slots: Slots, through_cas: u64) {
+        self.by_slot.set(slots, through_cas);
+        self.highest = self.highest.max(through_cas);
+    }
+
+    /// Call it when the whole column is flushed through this token.
+    pub fn forget_through(&mut self, cas: u64) {
+        if self.highest <= cas {
+            *self = Floors::default();
+        }
+    }
+
+    pub fn runs(&self) -> impl Iterator<Item = (Slots, u64)> {
+        self.by_slot.runs().filter(|&(_, floor)| floor > 0)
+    }
+}
+
+/// What decides whether an item is dead.
+#[derive(Clone, Copy)]
+pub struct Horizon<'a> {
+    pub now_secs: u32,
+    flushed_cas: u64,
+    floors: &'a Floors,
+}
+
+impl<'a> Horizon<'a> {
+    pub fn new(now: Time, summary: &Summary, floors: &'a Floors) -> Self {
+        Horizon { now_secs: now.unix_secs(), flushed_cas: summary.flushed_cas, floors }
+    }
+
+    pub fn is_flushed(self, key: &[u8], cas: u64) -> bool {
+        cas <= self.flushed_cas
+            || (cas <= self.floors.highest && cas <= self.floors.by_slot.get(slot_of(key)))
+    }
+
     pub fn has_passed(self, deadline: u32) -> bool {
         deadline != 0 && deadline <= self.now_secs.max(PAST)
     }
 
     pub fn is_dead(self, entry: Entry<'_>) -> bool {
-        self.has_passed(entry.deadline()) || entry.cas() <= self.flushed_cas
+        self.has_passed(entry.deadline()) || self.is_flushed(entry.key(), entry.cas())
     }
 }
 
@@ -52,15 +91,22 @@ pub struct Sweep {
     class: usize,
     /// The entries of `class` below this position are still to be seen.
     position: u32,
+    /// This round goes on without a rest, however few dead items it finds.
+    pub is_urgent: bool,
 }
 
 impl Sweep {
     /// A sweep that takes any item to be possibly dead.
     pub fn new() -> Self {
-        Sweep { earliest: PAST, earliest_behind: u32::MAX, class: 0, position: u32::MAX }
+        let (earliest_behind, position) = (u32::MAX, u32::MAX);
+        Sweep { earliest: PAST, earliest_behind, class: 0, position, is_urgent: false }
     }
 
-    pub fn is_due(&self, horizon: Horizon) -> bool {
+    pub fn urgent() -> Self {
+        Sweep { is_urgent: true, ..Sweep::new() }
+    }
+
+    pub fn is_due(&self, horizon: Horizon<'_>) -> bool {
         horizon.has_passed(self.earliest)
     }
 

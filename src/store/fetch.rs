@@ -6,7 +6,7 @@ use super::command::{Action, Bid, Command, Fetch, Invalidate};
 use super::entries::EntryId;
 use super::entry::Entry;
 use super::execute::{Answer, value_of};
-use super::expiry::{self, Horizon, ttl_secs};
+use super::expiry::{self, ttl_secs};
 use super::outcome::{About, Claim, Outcome};
 use super::owner::{Blocked, Draft, Store};
 use crate::time::Time;
@@ -17,7 +17,7 @@ impl Column {
         let Action::Fetch(fetch @ Fetch { bid: Some(bid), .. }) = &command.action else {
             return false;
         };
-        let horizon = Horizon { now_secs: now.unix_secs(), flushed_cas: self.summary.flushed_cas };
+        let horizon = self.horizon(now);
         self.find(command.key)
             .map(|id| self.index.get(id))
             .filter(|&entry| !horizon.is_dead(entry) && !horizon.has_passed(self.summary.flush_at))

@@ -47,6 +47,11 @@ impl Keeper {
         self.counts
     }
 
+    /// Whether items of dropped slots may still be waiting to be reclaimed.
+    pub fn is_purging(&self) -> bool {
+        self.sweep.is_urgent
+    }
+
     /// Frees scratch space that a large value left behind.
     pub(super) fn release_scratch(&mut self) {
         const KEPT_BYTES: usize = 64 << 10;

@@ -59,7 +59,7 @@ pub fn footprint_bytes(key_len: usize, value_len: u32) -> u64 {
 
 impl<'a, J: Journal> Store<'a, '_, J> {
     pub(super) fn list(self, cursor: u32) -> Outcome<'a> {
-        let (horizon, items) = (self.horizon(), &mut self.keeper.draft);
+        let (horizon, items) = (self.column.horizon(self.now), &mut self.keeper.draft);
         items.clear();
         let mut next = Some(cursor);
         for _ in 0..BATCH_BUCKETS {

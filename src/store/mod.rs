@@ -28,6 +28,7 @@ mod holes;
 mod keeper;
 mod listing;
 mod owner;
+mod parcel;
 mod policy;
 mod room;
 
@@ -44,3 +45,4 @@ pub use listing::{Listed, footprint_bytes};
 pub use memory::Memory;
 pub use outcome::{About, Claim, Outcome};
 pub use owner::{Blocked, Store};
+pub use parcel::Parcel;

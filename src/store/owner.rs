@@ -40,6 +40,8 @@ pub(super) struct Draft<'a> {
     pub hash: u32,
     pub flags: u32,
     pub deadline: u32,
+    /// The token that it had in another column, if it is to keep it.
+    pub own_cas: Option<u64>,
     pub chosen_cas: Option<u64>,
     pub standing: Standing,
     pub value: &'a [u8],
@@ -52,11 +54,11 @@ impl<J: Journal> Store<'_, '_, J> {
         const MAX_REMOVALS: u32 = 128;
         self.flush_if_due();
         self.keeper.release_scratch();
-        self.sweep(MAX_LOOKS, MAX_REMOVALS) == MAX_REMOVALS
+        self.sweep(MAX_LOOKS, MAX_REMOVALS) == MAX_REMOVALS || self.keeper.is_purging()
     }
 
-    pub(super) fn horizon(&self) -> Horizon {
-        Horizon { now_secs: self.now.unix_secs(), flushed_cas: self.column.summary.flushed_cas }
+    pub(super) fn horizon(&self) -> Horizon<'_> {
+        self.column.horizon(self.now)
     }
 
     /// Writes `draft` to `extent`, or inline, in place of `old`. Returns the token clients see.
@@ -67,7 +69,7 @@ impl<J: Journal> Store<'_, '_, J> {
         extent: Option<Extent>,
     ) -> u64 {
         let &Draft { key, hash, flags, deadline, chosen_cas, standing, .. } = draft;
-        let cas = self.next_cas();
+        let cas = draft.own_cas.unwrap_or_else(|| self.next_cas());
         let value = extent.map_or(Value::Inline(draft.value), |extent| self.write(draft, extent));
         let item = Item { key, flags, deadline, cas, chosen_cas, standing, value };
         let marks = match old {
@@ -157,7 +159,8 @@ impl<J: Journal> Store<'_, '_, J> {
         self.flush(self.column.summary.flushed_cas, unix_secs);
     }
 
-    pub(super) fn flush_if_due(&mut self) {
+    /// Carries out a delayed flush, if its time has come.
+    pub fn flush_if_due(&mut self) {
         if self.horizon().has_passed(self.column.summary.flush_at) {
             self.flush_now();
         }
@@ -170,9 +173,9 @@ impl<J: Journal> Store<'_, '_, J> {
 
     /// Reclaims dead items within both bounds, and returns how many.
     pub(super) fn sweep(&mut self, max_looks: u32, max_removals: u32) -> u32 {
-        let horizon = self.horizon();
         let mut removals = 0;
         for _ in 0..max_looks {
+            let horizon = self.column.horizon(self.now);
             if removals == max_removals || !self.keeper.sweep.is_due(horizon) {
                 break;
             }

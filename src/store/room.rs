@@ -6,6 +6,7 @@
 use super::change::Journal;
 use super::entries::EntryId;
 use super::entry::Entry;
+use super::expiry::Horizon;
 use super::extent::{self, Extent, GRANULE_BYTES};
 use super::index::Index;
 use super::owner::{Draft, Store};
@@ -214,7 +215,7 @@ impl<J: Journal> Store<'_, '_, J> {
     }
 
     fn victim(&mut self) -> Result<EntryId, Refusal> {
-        let horizon = self.horizon();
+        let horizon = Horizon::new(self.now, &self.column.summary, &self.column.floors);
         let is_dead = |entry: Entry<'_>| horizon.is_dead(entry);
         self.keeper.policy.victim(&mut self.column.index, is_dead).ok_or(Refusal::Full)
     }

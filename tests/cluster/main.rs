@@ -29,6 +29,7 @@ mod protocol;
 #[cfg(feature = "rdma")]
 mod rdma;
 mod recovery_bench;
+mod resize;
 mod scrub;
 mod tokens;
 mod transport;

@@ -50,7 +50,7 @@ impl Operator {
         model.fill(&mut client, &mut seeded_rng(), MIB);
         self.wait_whole();
         wait_until("the spare", || self.states() == "running running running spare");
-        fails(self.run(&format!("remove {name}")), 1, "drain it or stop it first");
+        assert!(succeeds(self.run(&format!("remove {name} --dry-run"))).contains("3 -> 2 nodes"));
         fails(self.run("drain nobody"), 1, "no node is registered as \"nobody\"");
 
         assert!(succeeds(self.run(&format!("drain {name}"))).contains("is drained"));
@@ -73,7 +73,8 @@ fn under_etcd_a_node_is_drained_and_removed() {
     let mut nodes = site.cluster("");
     nodes.push(site.serve(3, "--spare"));
     with_secret(&site, 0).drain_and_remove("n0", site.client(1));
-    fails(nodes.remove(0), 1, "removed from the cluster");
+    logs(&nodes[0], "removed from the cluster");
+    succeeds(nodes.remove(0));
     with_secret(&site, 1).wait_whole();
     assert_eq!(with_secret(&site, 1).states(), "running running running");
 }

@@ -9,7 +9,7 @@ use clap::Args;
 
 use super::{ADMIN_OFFSET, Arguments, announcer};
 use crate::cli::{BadUsage, files, options};
-use crate::cluster::{NodeId, Records};
+use crate::cluster::{NodeId, Records, Seat};
 use crate::server::Config;
 use crate::server::etcd::Etcd;
 use crate::sys::Transport;
@@ -149,8 +149,17 @@ fn notice(arguments: &Arguments, config: &Config, records: &Records) {
     if arguments.disable_evictions && limits.evict {
         overruled("-M", "to evict".into());
     }
-    if !config.is_spare && !records.layout.is_seated(NodeId::of(&config.name)) {
-        tracing::warn!("no seat in the cluster has this node's name, so it waits as a spare");
+    let id = NodeId::of(&config.name);
+    if !config.is_spare && !records.layout.is_seated(id) {
+        match records
+            .plan_resize(&[Seat { name: config.name.clone(), zone: config.zone.clone() }], &[])
+        {
+            _ if records.layout.replaced.contains(&id) => {
+                tracing::info!("a spare has taken this node's seat, so it waits as a spare");
+            }
+            Ok(_) => tracing::info!("no seat has this node's name, so the cluster will grow"),
+            Err(cause) => tracing::warn!("this node waits as a spare: {cause}"),
+        }
     }
     if (1..ADVISED_SECRET_BYTES).contains(&config.secret.len()) {
         tracing::warn!(

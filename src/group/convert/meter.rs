@@ -35,8 +35,18 @@ impl Meter {
     /// Counts a job's traffic as soon as it is planned, so that other leaders can avoid it.
     pub(super) fn charge(&mut self, traffic: Traffic, spec: &Spec, now_us: u64) {
         self.update(spec, now_us);
-        self.sending.charge(traffic.sent, spec, now_us);
-        self.receiving.charge(traffic.received, spec, now_us);
+        let units = spec.run_units as usize;
+        self.sending.charge(traffic.sent * units, spec, now_us);
+        self.receiving.charge(traffic.received * units, spec, now_us);
+    }
+
+    /// Slot moves share the recovery rate.
+    pub fn charge_move(&mut self, len_bytes: usize, spec: &Spec, now_us: u64) {
+        self.sending.charge(len_bytes, spec, now_us);
+    }
+
+    pub fn allows_move(&self, now_us: u64) -> bool {
+        self.sending.paid_until_us <= now_us
     }
 
     fn load(&mut self, link_rates: Vec<u64>, spec: &Spec, now_us: u64) -> Load {
@@ -68,8 +78,8 @@ impl Meter {
 }
 
 impl Direction {
-    fn charge(&mut self, bytes_per_unit: usize, spec: &Spec, now_us: u64) {
-        let bytes = bytes_per_unit as u64 * u64::from(spec.run_units);
+    fn charge(&mut self, len_bytes: usize, spec: &Spec, now_us: u64) {
+        let bytes = len_bytes as u64;
         self.recent_bytes += bytes as f64;
         if let Some(rate) = spec.lane_recovery_rate() {
             // A pause ends at the next tick, so a little unused time is carried over.

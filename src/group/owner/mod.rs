@@ -4,25 +4,47 @@
 //! is sound because an owner never outlives its log: it keeps the column and resends what is
 //! unstable, or it loses the column and its whole shard with it.
 
+/// Lends the owner's parts to the store. A macro, so that the other fields stay free.
+macro_rules! store {
+    ($owner:ident, $ground:ident, $cx:ident, $store:pat => $action:expr) => {{
+        let (arena, holdings) = $ground.arena.split();
+        let journal = &mut $crate::group::owner::recorder::Recorder {
+            is_protected: $cx.spec.is_protected(),
+            log: &mut $owner.log,
+            unstable: &mut $owner.unstable,
+            holdings,
+            freezer: &$owner.freezer,
+            departure: $owner.departure.as_mut(),
+        };
+        let (column, keeper) = (&mut $ground.replica.contents.column, &mut $owner.keeper);
+        let $store = $crate::store::Store { column, keeper, arena, journal, now: $cx.now };
+        $action
+    }};
+}
+
 mod answers;
+mod departure;
 mod freezer;
 mod lease;
 mod recorder;
 mod serve;
+mod tenancy;
 
 use std::collections::BTreeMap;
 
 use self::answers::Answers;
+use self::departure::Departure;
 use self::freezer::Freezer;
 use self::lease::Lease;
 use self::recorder::Unstable;
+use self::tenancy::Bounce;
 use super::Context;
 use super::arena::Arena;
 use super::log::Log;
 use super::replica::Replica;
 use super::rule::Rule;
 use super::scrub::Inspections;
-use crate::cluster::Node;
+use crate::cluster::{Assignment, Generation, Node};
 use crate::protocol::peer::{Entry, Malformed, Replication, Xid};
 use crate::queue::ByteQueue;
 use crate::store::{Counts, Keeper, Limits};
@@ -61,6 +83,13 @@ pub struct Owner {
     /// The updates that hold the copy's last piece, and the last step of background work.
     copied: Xid,
     maintained: Xid,
+    /// The update that holds the last change of the tenure.
+    amended: Xid,
+    /// The version of the last layout that it has acted on, and the move that this orders.
+    heeded: Option<Generation>,
+    ordered: Option<Assignment>,
+    departure: Option<Departure>,
+    bounces: Vec<Bounce>,
     /// Arena bytes that a request waits for.
     pub demands: Vec<std::ops::Range<usize>>,
 }
@@ -90,6 +119,11 @@ impl Owner {
             copy_cursor: None,
             copied: 0,
             maintained: 0,
+            amended: 0,
+            heeded: None,
+            ordered: None,
+            departure: None,
+            bounces: Vec::new(),
             demands: Vec::new(),
         }
     }
@@ -102,6 +136,10 @@ impl Owner {
         self.log.len_bytes() as u64
     }
 
+    fn may_answer(&self, cx: &Context<'_>) -> bool {
+        self.is_serving() && self.heeded.is_some() && self.lease.is_held(cx)
+    }
+
     pub fn counts(&self) -> Counts {
         self.keeper.counts()
     }
@@ -111,6 +149,7 @@ impl Owner {
         self.waiting.clear();
         self.parked.clear();
         self.answers.clear();
+        self.bounces.clear();
         self.freezer = Freezer::default();
         self.inspections = Inspections::default();
         self.copy_cursor = None;
@@ -172,9 +211,11 @@ impl Owner {
         self.finish_resume(ground.replica, cx);
         if self.is_serving() {
             self.stabilise(column, cx);
+            self.heed_map(ground, cx);
             self.run_waiting(ground, cx);
             self.copy_index(ground.replica);
             self.seal(column, cx);
+            self.release_bounces(ground, cx);
             let top = ground.replica.contents.column.summary().top;
             self.freezer.answer(self.log.stable(), top, &ground.arena.holdings, cx);
         }
@@ -218,8 +259,7 @@ impl Owner {
             send_update(replica.id, xid, stable, entries, cx);
         }
         if needs_index {
-            self.log.record(&Entry::CopyBegin(replica.contents.column.summary()));
-            replica.contents.results.entries().for_each(|entry| self.log.record(&entry));
+            replica.contents.preamble().for_each(|entry| self.log.record(&entry));
             self.copy_cursor = Some(0);
         }
     }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::departure::Departure;
 use super::freezer::Freezer;
 use crate::group::arena::Holdings;
 use crate::group::log::Log;
@@ -46,6 +47,7 @@ pub struct Recorder<'a> {
     pub unstable: &'a mut Unstable,
     pub holdings: &'a Holdings,
     pub freezer: &'a Freezer,
+    pub departure: Option<&'a mut Departure>,
 }
 
 impl Journal for Recorder<'_> {
@@ -55,12 +57,15 @@ impl Journal for Recorder<'_> {
 
     fn record(&mut self, change: &Change<'_>) {
         self.log.record(&Entry::Change(*change));
+        self.departure.iter_mut().for_each(|departure| departure.note(change));
         match *change {
             Change::Put { item: Item { key, .. }, .. }
             | Change::Touch { key, .. }
             | Change::Remove { key } => self.unstable.insert(key, self.log),
-            Change::Flush { .. } => self.unstable.last_flush = self.log.latest(),
-            Change::Trim { .. } => {}
+            Change::Flush { .. } | Change::Drop { .. } => {
+                self.unstable.last_flush = self.log.latest();
+            }
+            Change::Trim { .. } | Change::Advance { .. } => {}
         }
     }
 

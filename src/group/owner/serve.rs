@@ -2,14 +2,17 @@
 
 use std::mem;
 
-use super::recorder::Recorder;
+use super::tenancy::Bounce;
 use super::{BATCH_BYTES, Ground, Owner, QUANTUM_BYTES, WINDOW_BYTES};
-use crate::cluster::Node;
+use crate::cluster::{Assignment, Node};
 use crate::group::Context;
+use crate::group::replica::Contents;
 use crate::group::results::Verdict;
 use crate::group::rule::Rule;
-use crate::protocol::peer::{Body, Entry, Malformed, Request, Run, frame};
-use crate::store::{Action, Blocked, Column, Command, MAX_KEY_BYTES, Mode, Outcome, Store};
+use crate::group::tenure::Admission;
+use crate::protocol::peer::{Body, Entry, Errand, Malformed, Request, Run, Transfer, frame};
+use crate::slots::slot_of;
+use crate::store::{Action, Blocked, Command, MAX_KEY_BYTES, Mode, Outcome};
 
 /// What waits is bounded by the gateways' windows. This many gateways' worth is a fault.
 const MAX_GATEWAYS: usize = 4096;
@@ -27,38 +30,19 @@ enum Delay {
     Parked,
 }
 
-/// Lends the owner's parts to the store. A macro, so that the other fields stay free.
-macro_rules! store {
-    ($owner:ident, $ground:ident, $cx:ident, $store:ident => $action:expr) => {{
-        let (arena, holdings) = $ground.arena.split();
-        let mut recorder = Recorder {
-            is_protected: $cx.spec.is_protected(),
-            log: &mut $owner.log,
-            unstable: &mut $owner.unstable,
-            holdings,
-            freezer: &$owner.freezer,
-        };
-        let column = &mut $ground.replica.contents.column;
-        let keeper = &mut $owner.keeper;
-        let $store = Store { column, keeper, arena, journal: &mut recorder, now: $cx.now };
-        $action
-    }};
-}
-
 impl Owner {
-    fn may_answer(&self, cx: &Context<'_>) -> bool {
-        self.is_serving() && self.lease.is_held(cx)
-    }
-
     /// Whether a command from this very worker can skip the queues, the log's results and the wait.
     pub fn can_run_directly(
         &self,
+        asked: Assignment,
         command: &Command<'_>,
-        column: &Column,
+        Contents { column, tenure, .. }: &Contents,
         cx: &Context<'_>,
     ) -> bool {
         let is_final = !cx.spec.is_protected()
-            || !(self.must_hold(command) || column.would_win(command, cx.now));
+            || (tenure.serves(asked)
+                && !self.must_hold(command)
+                && !column.would_win(command, cx.now));
         // A change might have to wait for a run that a scrub has frozen.
         let may_block = !self.freezer.is_empty()
             && (command.action.is_write() || column.would_win(command, cx.now));
@@ -90,13 +74,13 @@ impl Owner {
         ground: &mut Ground<'_>,
         cx: &mut Context<'_>,
     ) -> Result<(), Malformed> {
-        let command = decode_command(request.command, cx)?;
+        let errand = decode_errand(request, cx)?;
         let most_bytes =
             MAX_GATEWAYS * (2 * WINDOW_BYTES + cx.spec.limits.max_value_bytes as usize);
-        if self.waiting.len() + self.parked.len() > most_bytes {
+        if self.waiting.len() + self.parked.len() + size_of_val(&*self.bounces) > most_bytes {
             return Err(Malformed("requests beyond the window"));
         }
-        if !self.waiting.is_empty() || !self.start(gateway, request, &command, ground, cx) {
+        if !self.waiting.is_empty() || !self.start(gateway, request, &errand, ground, cx) {
             frame::write(&(gateway, request), self.waiting.back());
         }
         Ok(())
@@ -107,8 +91,8 @@ impl Owner {
         let mut waiting = mem::take(&mut self.waiting);
         let (mut rest, mut left) = (waiting.bytes(), waiting.len());
         while let Some((gateway, request)) = frame::read_own::<(Node, Request<'_>)>(&mut rest) {
-            let command = frame::decode(request.command).expect("checked on arrival");
-            if !self.start(gateway, request, &command, ground, cx) {
+            let errand = frame::decode(request.errand).expect("checked on arrival");
+            if !self.start(gateway, request, &errand, ground, cx) {
                 break;
             }
             left = rest.len();
@@ -129,19 +113,26 @@ impl Owner {
         &mut self,
         gateway: Node,
         request: Request<'_>,
-        command: &Command<'_>,
+        errand: &Errand<'_>,
         ground: &mut Ground<'_>,
         cx: &mut Context<'_>,
     ) -> bool {
-        if !self.may_answer(cx)
-            || (command.action.is_write() && self.log.len_bytes() >= WINDOW_BYTES)
-        {
+        let is_write = !matches!(errand, Errand::Command(command) if !command.action.is_write());
+        let is_held_back = || {
+            self.log.len_bytes() >= WINDOW_BYTES
+                || self
+                    .departure
+                    .as_ref()
+                    .is_some_and(|it| it.holds_back(request.slots.start(), cx))
+        };
+        if !self.may_answer(cx) || (is_write && is_held_back()) {
             return false;
         }
-        let result = if command.action.is_read() {
-            self.read(gateway, request, command, ground, cx)
-        } else {
-            self.write(gateway, request, command, ground, cx)
+        let result = match errand {
+            Errand::Command(command) if command.action.is_read() => {
+                self.read(gateway, request, command, ground, cx)
+            }
+            _ => self.write(gateway, request, errand, ground, cx),
         };
         if self.log.open_bytes() >= BATCH_BYTES {
             self.seal(request.column, cx);
@@ -157,18 +148,29 @@ impl Owner {
     fn read(
         &mut self,
         gateway: Node,
-        Request { column, sequence, confirmed, .. }: Request<'_>,
+        request @ Request { column, sequence, confirmed, .. }: Request<'_>,
         command: &Command<'_>,
         ground: &mut Ground<'_>,
         cx: &mut Context<'_>,
     ) -> Result<(), Delay> {
+        match admit(request, command, ground, cx) {
+            Admission::Here => {}
+            Admission::Moved(news) => {
+                self.bounces.push(Bounce { gateway, sequence, news });
+                return Ok(());
+            }
+            Admission::Unknown => {
+                cx.send(gateway, Body::Reply { column, sequence, outcome: Outcome::Unavailable });
+                return Ok(());
+            }
+        }
         let mut must_hold = self.must_hold(command);
         let mut outcome = match store!(self, ground, cx, store => store.execute(command)) {
             Ok(outcome) => outcome,
             Err(blocked) => {
                 // A touch must not be passed by the reads behind it, and no install ends a freeze.
                 let stays = command.action.is_write() || blocked == Blocked::NoRoom;
-                self.demand(blocked, command, ground, cx);
+                self.demand(blocked, &Errand::Command(*command), ground, cx);
                 return Err(if stays { Delay::InLine } else { Delay::Parked });
             }
         };
@@ -195,42 +197,79 @@ impl Owner {
     fn write(
         &mut self,
         gateway: Node,
-        Request { sequence, confirmed, .. }: Request<'_>,
-        command: &Command<'_>,
+        request @ Request { sequence, confirmed, .. }: Request<'_>,
+        errand: &Errand<'_>,
         ground: &mut Ground<'_>,
         cx: &mut Context<'_>,
     ) -> Result<(), Delay> {
-        let outcome = match ground.replica.contents.results.look_up(gateway, sequence) {
-            Verdict::Forgotten => return Ok(()),
-            Verdict::Ended(outcome) if Rule::Once.holds() => outcome,
-            _ => match store!(self, ground, cx, store => store.execute(command)) {
-                Ok(outcome) => {
-                    let outcome = outcome.detach().expect("only reads hit");
-                    // A failed condition is logged too: run again after the gateway's later
-                    // writes, it might succeed.
-                    self.log.record(&Entry::Result { gateway, sequence, confirmed, outcome });
-                    // Until that is stable the write may yet run again and succeed, so a read
-                    // behind it must wait even if nothing changed.
+        let admission = match errand {
+            Errand::Command(command) => admit(request, command, ground, cx),
+            Errand::Transfer(..) => Admission::Here,
+        };
+        let outcome = match (ground.replica.contents.results.look_up(gateway, sequence), admission)
+        {
+            (Verdict::Ended(outcome), _) if Rule::Once.holds() => outcome,
+            // A bounce is not logged, so when it is resent it may pass for forgotten.
+            (_, Admission::Moved(news)) => {
+                self.bounces.push(Bounce { gateway, sequence, news });
+                return Ok(());
+            }
+            (Verdict::Forgotten, _) => return Ok(()),
+            _ => {
+                let result = match admission {
+                    Admission::Here => self.run_write(request, errand, ground, cx),
+                    _ => Ok(Outcome::Unavailable),
+                };
+                let outcome = result.map_err(|blocked| {
+                    self.demand(blocked, errand, ground, cx);
+                    Delay::InLine
+                })?;
+                // A failed condition is logged too: run again after the gateway's later writes,
+                // it might succeed.
+                self.log.record(&Entry::Result { gateway, sequence, confirmed, outcome });
+                // Until that is stable the write may yet run again and succeed, so a read behind
+                // it must wait even if nothing changed.
+                if let Errand::Command(command) = errand {
                     self.unstable.insert(command.key, &self.log);
-                    ground.replica.contents.results.insert(gateway, sequence, confirmed, outcome);
-                    outcome
                 }
-                Err(blocked) => {
-                    self.demand(blocked, command, ground, cx);
-                    return Err(Delay::InLine);
-                }
-            },
+                ground.replica.contents.results.insert(gateway, sequence, confirmed, outcome);
+                outcome
+            }
         };
         self.answers.stage(&outcome);
         self.answers.hold(self.log.latest(), gateway, sequence);
         Ok(())
     }
 
+    fn run_write(
+        &mut self,
+        request: Request<'_>,
+        errand: &Errand<'_>,
+        ground: &mut Ground<'_>,
+        cx: &Context<'_>,
+    ) -> Result<Outcome<'static>, Blocked> {
+        let asked = request.assignment(cx.view.group);
+        match *errand {
+            Errand::Transfer(attempt, step) => self.take_transfer(asked, attempt, step, ground, cx),
+            Errand::Command(Command { action: Action::Flush { exptime }, .. })
+                if !ground.replica.contents.tenure.has_only(asked.place.id, asked.slots) =>
+            {
+                Ok(
+                    store!(self, ground, cx, mut store => store.flush_all(exptime, Some(asked.slots))),
+                )
+            }
+            Errand::Command(ref command) => {
+                store!(self, ground, cx, store => store.execute(command))
+                    .map(|outcome| outcome.detach().expect("only reads hit"))
+            }
+        }
+    }
+
     /// Asks for the conversion that would unblock a command: its value, or the space at the top.
     fn demand(
         &mut self,
         blocked: Blocked,
-        command: &Command<'_>,
+        errand: &Errand<'_>,
         ground: &Ground<'_>,
         cx: &Context<'_>,
     ) {
@@ -238,12 +277,15 @@ impl Owner {
             Blocked::Unreadable(bytes) => bytes,
             Blocked::NoRoom => {
                 let top = ground.replica.contents.column.summary().top as usize;
-                let len = match command.action {
-                    Action::Store { mode: Mode::Append | Mode::Prepend, .. }
-                    | Action::Store { mode: Mode::AppendOrAdd | Mode::PrependOrAdd, .. }
-                    | Action::Invalidate(_) => cx.spec.limits.max_value_bytes as usize,
-                    Action::Store { value, .. } => value.len(),
-                    _ => 0,
+                let len = match errand {
+                    Errand::Command(Command {
+                        action:
+                            Action::Store { mode: Mode::Append | Mode::Prepend, .. }
+                            | Action::Store { mode: Mode::AppendOrAdd | Mode::PrependOrAdd, .. }
+                            | Action::Invalidate(_),
+                        ..
+                    }) => cx.spec.limits.max_value_bytes as usize,
+                    _ => errand.value().len(),
                 };
                 top..top + len + TRAILER_ROOM_BYTES
             }
@@ -277,11 +319,30 @@ impl Owner {
     }
 }
 
-fn decode_command<'a>(bytes: &'a [u8], cx: &Context<'_>) -> Result<Command<'a>, Malformed> {
-    let command: Command<'a> = frame::decode(bytes)?;
-    let value_len = if let Action::Store { value, .. } = command.action { value.len() } else { 0 };
-    let fits = command.key.len() <= MAX_KEY_BYTES
-        && command.key.is_empty() != command.action.has_key()
-        && value_len <= cx.spec.limits.max_value_bytes as usize;
-    if fits { Ok(command) } else { Err(Malformed("a command's key or value is out of bounds")) }
+/// A listing is about no slot in particular, and an unprotected column keeps its slots for ever.
+fn admit(
+    request: Request<'_>,
+    command: &Command<'_>,
+    ground: &Ground<'_>,
+    cx: &Context<'_>,
+) -> Admission {
+    if matches!(command.action, Action::List(_)) || !cx.spec.is_protected() {
+        return Admission::Here;
+    }
+    ground.replica.contents.tenure.admit(request.assignment(cx.view.group), &cx.layout.map)
+}
+
+fn decode_errand<'a>(request: Request<'a>, cx: &Context<'_>) -> Result<Errand<'a>, Malformed> {
+    let errand: Errand<'a> = frame::decode(request.errand)?;
+    let is_key = |key: &[u8]| (1..=MAX_KEY_BYTES).contains(&key.len());
+    let key_fits = match errand {
+        Errand::Command(Command { key, action }) if action.has_key() => is_key(key),
+        Errand::Command(Command { key, .. }) => key.is_empty(),
+        Errand::Transfer(_, Transfer::Item { key, .. }) => {
+            is_key(key) && request.slots.contains(slot_of(key))
+        }
+        Errand::Transfer(..) => true,
+    };
+    let fits = key_fits && errand.value().len() <= cx.spec.limits.max_value_bytes as usize;
+    fits.then_some(errand).ok_or(Malformed("a command's key or value is out of bounds"))
 }

@@ -97,10 +97,7 @@ impl Shard {
     }
 
     /// Of the bytes in use, how many are converted and how many remain; zero if it is settled.
-    pub fn progress(&self, spec: &Spec) -> (u64, u64) {
-        if self.target.is_none() {
-            return (0, 0);
-        }
+    pub(super) fn progress(&self, spec: &Spec) -> (u64, u64) {
         let holdings = &self.arena.holdings;
         let runs = holdings.runs_of(0..self.top() as usize);
         let held = runs.clone().filter(|&run| holdings.has(run)).count();

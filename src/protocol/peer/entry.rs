@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::cluster::Node;
+use super::Attempt;
+use crate::cluster::{Assignment, Generation, Node};
+use crate::slots::Slots;
 use crate::store::{Change, Item, Outcome, Summary};
 
 /// One step of an update.
@@ -21,4 +23,25 @@ pub enum Entry<'a> {
     CopyBegin(Summary),
     CopyItem(Item<'a>),
     CopyEnd,
+    Term(Term),
+}
+
+/// A change in which slots the column serves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Term {
+    /// The slots are served there from now on, be that this column or another.
+    Place(Assignment),
+    /// The slots are no longer served here, and are on their way there.
+    Seal(Assignment),
+    Expect(Arrival),
+}
+
+/// An attempt to move slots here.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Arrival {
+    pub slots: Slots,
+    pub generation: Generation,
+    pub attempt: Attempt,
+    /// When it began. A flush of the whole column takes the copies too, and so ends the attempt.
+    pub flushed_cas: u64,
 }

@@ -5,8 +5,9 @@ use std::borrow::Cow;
 use serde::{Deserialize, Serialize};
 
 use super::{Run, Scrub, Xid};
-use crate::cluster::{Epoch, GroupId, Node, View};
+use crate::cluster::{Assignment, ColumnId, Epoch, Generation, GroupId, Node, Place, View};
 use crate::code::plan::Recipe;
+use crate::slots::Slots;
 use crate::store::Outcome;
 
 /// The byte streams of one link, most urgent first. Each has its own credits.
@@ -50,6 +51,8 @@ pub enum Body<'a> {
     Job { run: Run, step: Conversion<'a> },
     /// To and from the group's scrubber.
     Scrub(Scrub<'a>),
+    /// Owner to gateway: the request has not taken effect here, and never will.
+    Moved { column: u8, sequence: u64, news: Assignment },
 }
 
 /// A command on its way to the owner of its column.
@@ -60,9 +63,20 @@ pub struct Request<'a> {
     pub sequence: u64,
     /// The gateway has the answer to every request below this number.
     pub confirmed: u64,
-    /// An encoded [`Command`](crate::store::Command), so that a resend is a plain copy.
+    /// The slots that it is about, and the generation under which the gateway expects them here.
+    pub slots: Slots,
+    pub generation: Generation,
+    /// An encoded [`Errand`](super::Errand), so that a resend is a plain copy.
     #[serde(with = "serde_bytes")]
-    pub command: &'a [u8],
+    pub errand: &'a [u8],
+}
+
+impl Request<'_> {
+    /// What the gateway believes, given the group that it sent this to.
+    pub fn assignment(&self, group: GroupId) -> Assignment {
+        let id = ColumnId { group, column: self.column };
+        Assignment { slots: self.slots, place: Place { id, generation: self.generation } }
+    }
 }
 
 /// The log protocol. Each question from the owner is followed by its answer.
@@ -171,7 +185,7 @@ impl Body<'_> {
     /// The channel it travels on.
     pub fn channel(&self) -> Channel {
         match self {
-            Body::Request(_) | Body::Reply { .. } => Channel::Requests,
+            Body::Request(_) | Body::Reply { .. } | Body::Moved { .. } => Channel::Requests,
             Body::Log { step: Replication::Update { .. }, .. } => Channel::Log,
             Body::Job { step: Conversion::Part(_), .. } => Channel::Recovery,
             Body::Scrub(Scrub::Content(..) | Scrub::Offer(..) | Scrub::Rewrite(..)) => {

@@ -10,8 +10,9 @@ mod handshake;
 mod message;
 mod scrub;
 mod segment;
+mod transfer;
 
-pub use entry::Entry;
+pub use entry::{Arrival, Entry, Term};
 pub use frame::Malformed;
 pub use handshake::{Handshake, Hello, Identity, Refusal};
 pub use message::{
@@ -19,6 +20,7 @@ pub use message::{
 };
 pub use scrub::{BadUnit, Findings, Scrub};
 pub use segment::{Segment, SegmentReader};
+pub use transfer::{Attempt, Errand, Transfer};
 
 /// The version of the peer protocol.
 pub const VERSION: u16 = 1;

@@ -5,6 +5,7 @@ mod metrics;
 mod page;
 mod progress;
 pub mod proof;
+pub mod resize;
 pub mod status;
 mod summary;
 
@@ -17,16 +18,18 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
 
 use super::coordinator::Reading;
-use super::orders::Order;
+use super::orders::{self, Order};
 use super::worker::Workers;
-use crate::cluster::{Node, NodeId, Report};
+use crate::cluster::{Node, Records, Report};
 use http::{Code, Request, Response};
 use progress::Stopwatch;
 use proof::Gate;
+use resize::Outline;
 use status::Status;
 
 /// How long a caller waits for the coordinator to carry out an order.
 const ORDER_TIMEOUT: Duration = Duration::from_secs(5);
+const ORDER_RETRY: Duration = Duration::from_secs(1);
 
 /// The admin port. It answers from the start, since a node may wait long for its coordinator.
 pub struct Admin {
@@ -97,6 +100,15 @@ impl Admin {
                 None => Response::text(Code::Ok, "ready"),
             },
             "/scrub" => Response::json(&state.workers.scrubs.board()),
+            "/plan" => {
+                let list = |name| request.parameter(name).unwrap_or_default();
+                let (records, evicts) =
+                    (&state.reading.borrow().records, request.parameter("evict").is_some());
+                match Outline::of(records, list("add"), list("remove"), evicts) {
+                    Ok(outline) => Response::json(&outline),
+                    Err(cause) => Response::text(Code::Conflict, cause),
+                }
+            }
             "/nonce" => match self.gate.borrow_mut().issue_nonce() {
                 Ok(nonce) => Response::json(&nonce),
                 Err(cause) => Response::text(Code::Unavailable, cause),
@@ -108,11 +120,20 @@ impl Admin {
 
 /// The routes that need the cluster's secret.
 async fn change(request: &Request, state: &State) -> Response {
+    let list = request.parameter("node").unwrap_or_default();
+    let names: Vec<_> = resize::names(list).collect();
+    let drain =
+        |records: &Records| Ok(vec![Order::Drain(orders::find(records, list)?.registration.node)]);
+    let remove =
+        |records: &Records| Order::removals(records, &names, request.parameter("evict").is_some());
+    let launch =
+        |_: &Records| Ok(vec![Order::Launch(names.iter().map(|&name| name.into()).collect())]);
     match request.path() {
-        "/drain" => state.order(Order::Drain, request).await,
-        "/remove" => state.order(Order::Remove, request).await,
+        "/drain" => state.order(drain, request).await,
+        "/remove" => state.order(remove, request).await,
+        "/launch" => state.order(launch, request).await,
         "/scrub" => Response::json(&state.workers.scrubs.start()),
-        _ => Response::text(Code::NotFound, "try /drain, /remove or /scrub"),
+        _ => Response::text(Code::NotFound, "try /drain, /remove, /launch or /scrub"),
     }
 }
 
@@ -134,31 +155,41 @@ impl State {
         }
     }
 
-    /// Answers once the order shows in this node's records.
-    async fn order(&self, kind: fn(Node) -> Order, request: &Request) -> Response {
-        let name = request.parameter("node").unwrap_or_default();
-        let order = {
+    /// Answers once the orders show in this node's records, with whether a resize will follow.
+    async fn order(
+        &self,
+        make: impl FnOnce(&Records) -> anyhow::Result<Vec<Order>>,
+        request: &Request,
+    ) -> Response {
+        let orders = {
             let records = &self.reading.borrow().records;
-            let member = records.members.get(&NodeId::of(name));
-            let Some(member) = member.filter(|member| member.registration.name == name) else {
-                return Response::text(
-                    Code::NotFound,
-                    format!("no node is registered as {name:?}"),
-                );
+            let orders = match make(records) {
+                Ok(orders) => orders,
+                Err(cause) => return Response::text(Code::NotFound, cause),
             };
-            let order = kind(member.registration.node);
-            if let Err(cause) = order.check(records) {
+            if let Err(cause) = orders.iter().try_for_each(|order| order.check(records)) {
                 return Response::text(Code::Conflict, cause);
             }
-            order
+            orders
         };
         tracing::info!("an operator asks for {}", request.target.escape_debug());
+        let resizes = orders.iter().any(|it| matches!(it, Order::Shrink { .. } | Order::Launch(_)));
         let carried_out = async {
-            self.orders.send(order).await.ok()?;
-            self.reading.clone().wait_for(|now| order.is_done(&now.records)).await.ok().map(drop)
+            for order in orders {
+                // The controller may change the layout first, so that the order falls through.
+                while !order.is_done(&self.reading.borrow().records) {
+                    self.orders.send(order.clone()).await.ok()?;
+                    let mut reading = self.reading.clone();
+                    drop(
+                        timeout(ORDER_RETRY, reading.wait_for(|now| order.is_done(&now.records)))
+                            .await,
+                    );
+                }
+            }
+            Some(())
         };
         match timeout(ORDER_TIMEOUT, carried_out).await {
-            Ok(Some(())) => Response::json(&name),
+            Ok(Some(())) => Response::json(&resizes),
             _ => {
                 Response::text(Code::Unavailable, "the coordinator has not confirmed it; try again")
             }

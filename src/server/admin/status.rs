@@ -1,11 +1,15 @@
 //! `/status`: the records, less what must stay secret, such as the hash seed.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
 use super::progress::{Progress, Stopwatch};
-use crate::cluster::{Epoch, GroupId, Member, Node, NodeId, Records, Role, Seat, State, View};
+use super::resize::ResizeStatus;
+use crate::cluster::{
+    Assignment, Epoch, GroupId, Member, Node, NodeId, Records, Role, Seat, State, View,
+};
 use crate::server::coordinator::Reading;
 use crate::sys::clock;
 
@@ -14,6 +18,7 @@ use crate::sys::clock;
 pub struct Status {
     pub cluster: String,
     pub code: String,
+    pub lanes: u16,
     pub lease_ms: u64,
     pub memory_bytes: u64,
     /// The node that answers.
@@ -31,6 +36,9 @@ pub struct Status {
     /// How often a data column has been given up since the cluster was defined.
     pub columns_lost: u64,
     pub columns_vacant: usize,
+    pub resizing: bool,
+    /// The resize under way, or the last one.
+    pub resize: Option<ResizeStatus>,
     pub nodes: Vec<NodeStatus>,
     pub groups: Vec<GroupStatus>,
 }
@@ -43,6 +51,8 @@ pub struct NodeStatus {
     pub state: NodeState,
     pub seated: bool,
     pub shards: usize,
+    /// Those of the columns that it owns.
+    pub slots: usize,
     pub client_address: Option<SocketAddr>,
     pub admin_address: Option<SocketAddr>,
     pub suspects: Vec<String>,
@@ -54,6 +64,10 @@ pub enum NodeState {
     Running,
     /// Running, with no seat.
     Spare,
+    /// It will get a new seat.
+    Joining,
+    /// The cluster is shrinking to do without it.
+    Removing,
     Draining,
     Drained,
     Leaving,
@@ -95,10 +109,17 @@ impl Status {
         let (spec, views) = (&records.spec, || records.views.values());
         let nodes = nodes(records);
         let groups: Vec<_> = views().map(|view| group(records, view)).collect();
-        let (serving, has_all) = (records.is_serving(), groups.len() == usize::from(spec.groups));
+        let (serving, has_all) =
+            (records.is_serving(), groups.len() == records.layout.groups.len());
+        let has_begun = records
+            .layout
+            .map
+            .assignments()
+            .all(|it| records.views.contains_key(&it.place.id.group));
         Status {
             cluster: spec.name.clone(),
             code: spec.code.to_string(),
+            lanes: spec.lanes,
             lease_ms: spec.lease_ms,
             memory_bytes: spec.memory_bytes,
             node: name(records, this_node),
@@ -106,13 +127,18 @@ impl Status {
             age_ms: reading.asked_us.map(|asked_us| (clock::mono_us() - asked_us) / 1000),
             serving,
             whole: serving
+                && has_all
                 && groups.iter().all(|group| group.whole)
-                && nodes.iter().all(|node| !node.seated || node.state == NodeState::Running),
-            tolerates: views().map(View::tolerates).min().filter(|_| has_all).unwrap_or(0),
+                && nodes.iter().all(|node| {
+                    !node.seated || matches!(node.state, NodeState::Running | NodeState::Removing)
+                }),
+            tolerates: views().map(View::tolerates).min().filter(|_| has_begun).unwrap_or(0),
             rebuilding: views().map(View::rebuilding).sum(),
             progress: stopwatch.progress(),
             columns_lost: views().flat_map(|view| &view.losses).copied().map(u64::from).sum(),
             columns_vacant: views().flat_map(View::vacant).count(),
+            resizing: records.layout.is_resizing(),
+            resize: ResizeStatus::of(records),
             nodes,
             groups,
         }
@@ -127,7 +153,15 @@ fn nodes(records: &Records) -> Vec<NodeStatus> {
         seated: true,
         ..NodeStatus::default()
     });
-    let members = records.members.values().map(|member| node(records, member));
+    let mut slots = BTreeMap::new();
+    for Assignment { slots: run, place } in records.layout.map.assignments() {
+        let owner = records.views.get(&place.id.group).and_then(|view| view.owner(place.id.column));
+        *slots.entry(owner).or_default() += usize::from(run.count());
+    }
+    let members = records.members.values().map(|member| NodeStatus {
+        slots: slots.get(&Some(member.registration.node)).copied().unwrap_or(0),
+        ..node(records, member)
+    });
     let mut nodes: Vec<_> = members.chain(absent).collect();
     // So that node-10 comes after node-9.
     nodes.sort_by_cached_key(|node| (node.name.len(), node.name.clone()));
@@ -146,6 +180,7 @@ fn node(records: &Records, member: &Member) -> NodeStatus {
         state: state(records, member),
         seated: seat.is_some(),
         shards: records.views.values().filter(|view| view.role(node).is_some()).count(),
+        slots: 0,
         client_address: Some(registration.client_address),
         admin_address: Some(registration.admin_address),
         suspects: suspects.map(|suspect| suspect.registration.name.clone()).collect(),
@@ -166,7 +201,9 @@ fn state(records: &Records, member: &Member) -> NodeState {
             NodeState::Draining
         }
         Some(report) if report.draining => NodeState::Drained,
+        Some(_) if records.layout.leaving.contains(&node.id) => NodeState::Removing,
         Some(_) if is_seated => NodeState::Running,
+        Some(_) if records.joiners().any(|it| it.registration.node == node) => NodeState::Joining,
         Some(_) => NodeState::Spare,
     }
 }

@@ -28,6 +28,9 @@ impl Display for Status {
         if let Some(progress) = self.progress {
             writeln!(f, "rebuilding {} shards: {progress}", self.rebuilding)?;
         }
+        if let Some(resize) = self.resize.as_ref().filter(|_| self.resizing) {
+            writeln!(f, "resizing {resize}")?;
+        }
         if let Some(age_ms) = self.age_ms.filter(|&age_ms| age_ms > STALE_MS) {
             let (node, secs) = (self.node.escape_debug(), age_ms / 1000);
             writeln!(f, "out of date: {node} last heard from the coordinator {secs} s ago")?;

@@ -84,7 +84,7 @@ impl<'a> Candidate<'a> {
         let mut decisions = controller.decide(&records, now_us);
         decisions.truncate(MAX_DECISIONS);
         (!decisions.is_empty()).then(|| Plan {
-            txn: enact(snapshot, &decisions),
+            txn: enact(snapshot, &records, &decisions),
             records,
             decisions,
         })
@@ -112,14 +112,20 @@ struct Plan {
 }
 
 /// Makes the changes, if the office, the layout and the records concerned are as they were read.
-fn enact(snapshot: &Snapshot, decisions: &[Decision]) -> Txn {
-    let views = decisions.iter().filter_map(|decision| match decision {
+fn enact(snapshot: &Snapshot, records: &Records, decisions: &[Decision]) -> Txn {
+    let path = |key| snapshot.prefix.path(key);
+    let concerned = decisions.iter().filter_map(|decision| match decision {
         Decision::View(view) => Some(Key::View(view.group)),
+        Decision::Forget(node) => Some(Key::Node(node.id)),
         Decision::Layout(_) => None,
     });
-    let unchanged = snapshot.if_unchanged(views.chain([Key::Controller, Key::Layout]));
+    let unchanged = snapshot.if_unchanged(concerned.chain([Key::Controller, Key::Layout]));
     decisions.iter().fold(unchanged, |txn, decision| match decision {
-        Decision::View(view) => txn.put(&snapshot.prefix.path(Key::View(view.group)), view),
-        Decision::Layout(layout) => txn.put(&snapshot.prefix.path(Key::Layout), layout),
+        Decision::View(view) => txn.put(&path(Key::View(view.group)), view),
+        Decision::Forget(node) => snapshot.forget(*node, txn),
+        Decision::Layout(layout) => (records.views.keys())
+            .filter(|&&group| layout.has_closed(group))
+            .fold(txn, |txn, &group| txn.delete(&path(Key::View(group))))
+            .put(&path(Key::Layout), layout),
     })
 }

@@ -15,7 +15,7 @@ mod trouble;
 
 use std::convert::Infallible;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use tokio::sync::{mpsc, watch};
 use tokio::time::sleep;
 
@@ -122,15 +122,16 @@ impl<F: Fn(&Records) -> Result<()>> Etcd<F> {
     }
 
     fn enact(&self, order: Order) -> Result<Txn> {
-        let (snapshot, id) = (self.mirror.snapshot(), order.node().id);
-        order.check(&snapshot.records()?)?;
-        let txn = snapshot.if_unchanged([Key::Node(id), Key::Layout]);
+        let snapshot = self.mirror.snapshot();
+        let (records, path) = (snapshot.records()?, |key| snapshot.prefix.path(key));
+        order.check(&records)?;
+        let about = |node: Node| snapshot.if_unchanged([Key::Node(node.id), Key::Layout]);
         Ok(match order {
-            Order::Drain(node) => txn.put(&snapshot.prefix.path(Key::Drain(id)), &node),
-            Order::Remove(node) => [Key::Node(id), Key::Report(id), Key::Drain(id)]
-                .into_iter()
-                .fold(txn, |txn, key| txn.delete(&snapshot.prefix.path(key)))
-                .put(&snapshot.prefix.path(Key::Removal), &node),
+            Order::Drain(node) => about(node).put(&path(Key::Drain(node.id)), &node),
+            Order::Remove(node) => snapshot.forget(node, about(node)),
+            Order::Shrink { leaving, .. } => (snapshot.if_unchanged([Key::Layout]))
+                .put(&path(Key::Layout), &records.layout.without(&leaving)),
+            Order::Launch(_) => bail!("only `xorcache local` starts nodes; use `xorcache serve`"),
         })
     }
 }

@@ -103,9 +103,15 @@ impl<'a> Presence<'a> {
     }
 }
 
-/// The part that the controller acts on.
+/// The part that the controller should hear of at once.
 fn without_progress(report: &Report) -> Report {
-    let gist =
-        |group: &GroupReport| GroupReport { remaining_bytes: 0, converted_bytes: 0, ..*group };
-    Report { groups: report.groups.iter().map(gist).collect(), ..report.clone() }
+    let (remaining_bytes, converted_bytes, used_bytes, moved_bytes) = Default::default();
+    let gist = |group: &GroupReport| GroupReport {
+        remaining_bytes,
+        converted_bytes,
+        used_bytes,
+        moved_bytes,
+        ..*group
+    };
+    Report { groups: report.groups.iter().map(gist).collect(), routes_by: None, ..report.clone() }
 }

@@ -81,6 +81,14 @@ impl Snapshot {
         keys.into_iter().fold(Txn::default(), expect)
     }
 
+    /// Adds to `txn` the removal of a node.
+    pub fn forget(&self, node: Node, txn: Txn) -> Txn {
+        [Key::Node(node.id), Key::Report(node.id), Key::Drain(node.id)]
+            .into_iter()
+            .fold(txn, |txn, key| txn.delete(&self.prefix.path(key)))
+            .put(&self.prefix.path(Key::Removal), &node)
+    }
+
     fn get(&self, key: Key) -> Result<Option<&Record>> {
         match self.entries.get(&key).map(|entry| &entry.record) {
             Some(Err(cause)) => Err(self.unusable(key, cause)),
@@ -132,7 +140,7 @@ impl Snapshot {
     pub fn records(&self) -> Result<Records> {
         let spec = &self.definition()?.context("etcd holds no definition of the cluster")?.spec;
         let layout = match self.get(Key::Layout)? {
-            Some(Record::Layout(layout)) if layout.fits(spec.code, spec.groups) => layout,
+            Some(Record::Layout(layout)) if layout.fits(spec) => layout,
             _ => bail!(self.unusable(Key::Layout, &anyhow!("it is missing or does not fit"))),
         };
         let mut records = Records::new(spec.clone(), layout.clone());
@@ -143,7 +151,7 @@ impl Snapshot {
                     records.members.insert(registration.node.id, self.member(registration));
                 }
                 Some(Record::View(view)) => {
-                    let fits = view.group < spec.groups && view.fits(spec.code);
+                    let fits = layout.groups.contains_key(&view.group) && view.fits(spec.code);
                     ensure!(fits, self.unusable(key, &anyhow!("it does not fit the definition")));
                     records.views.insert(view.group, view.clone());
                 }
@@ -166,7 +174,14 @@ impl Snapshot {
     pub fn records_after(&self, earlier: &Records) -> Result<Records> {
         let records = self.records()?;
         ensure!(records.spec == earlier.spec, "the cluster's definition in etcd has been replaced");
-        for (&group, view) in &earlier.views {
+        let (layout, version) = (&records.layout, earlier.layout.version);
+        let cause = || anyhow!("it does not follow version {version}");
+        ensure!(
+            version < layout.version || *layout == earlier.layout,
+            self.unusable(Key::Layout, &cause())
+        );
+        for (&group, view) in earlier.views.iter().filter(|(group, _)| !layout.has_closed(**group))
+        {
             let follows = |later: &View| later == view || view.epoch < later.epoch;
             let cause = || anyhow!("it is missing, or does not follow epoch {}", view.epoch);
             let later = records.views.get(&group);

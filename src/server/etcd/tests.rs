@@ -56,7 +56,7 @@ fn a_bad_record_is_refused_by_name() {
         ("\"format\":1", "\"format\":2", "/definition in etcd: it has format 2"),
         ("\"lanes\":1", "\"lanes\":0", "/definition"),
         ("\"lease_ms\":250", "\"lease_ms\":200", "has been replaced"),
-        ("[2,0]]", "[2,7]]", "/layout"),
+        ("[2,0]}", "[2,7]}", "/layout"),
         ("\"name\":\"n4\"", "\"name\":\"n5\"", "/nodes/"),
         ("\"owners\":[{\"vacant\"", "\"owners\":[{\"\\n\"", "/views/1"),
         ("\"losses\":[1]", "\"losses\":[]", "/views/1"),

@@ -68,10 +68,11 @@ impl Keeper {
                 bail!("{name} could not start: {cause}");
             }
             tracing::warn!("{name} has ended: {cause}");
-            if cluster.restarts {
+            let is_wanted = || cluster.restarts && !cluster.is_removed(NodeId::of(&name));
+            if is_wanted() {
                 sleep(RESTART_DELAY).await;
             }
-            if !cluster.restarts || cluster.is_removed(NodeId::of(&name)) {
+            if !is_wanted() {
                 return Ok(());
             }
             self.restart().await;

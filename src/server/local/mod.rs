@@ -2,11 +2,12 @@
 
 mod channel;
 mod child;
+mod crew;
 mod keeper;
 mod supervisor;
 
 pub use child::run as run_child;
-pub use supervisor::{Plan, run as supervise};
+pub use supervisor::{Event, Plan, run as supervise};
 
 /// The hidden subcommand that the supervisor starts its nodes with.
 pub const CHILD_COMMAND: &str = "local-node";

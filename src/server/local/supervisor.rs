@@ -8,11 +8,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tokio::sync::watch;
-use tokio::task::{JoinSet, LocalSet};
+use tokio::task::LocalSet;
 use tokio::time::timeout;
 
-use super::channel::Launch;
-use super::keeper::Keeper;
+use super::crew::Crew;
 use crate::cluster::{Controller, Member, Node, NodeId, Records, Registration, Report, View};
 use crate::server::orders::Order;
 use crate::server::signals::StopSignals;
@@ -23,45 +22,45 @@ use crate::sys::clock;
 pub struct Plan {
     pub records: Records,
     pub nodes: Vec<Config>,
+    /// Every node that it has ports for, as it would join later.
+    pub reserve: Vec<Config>,
     /// Whether a node that ends is started again.
     pub restarts: bool,
     pub verbosity: u8,
 }
 
-/// Runs the cluster until SIGINT or SIGTERM. Once it serves, `on_ready` gets the nodes' pids.
+/// What the supervisor tells its caller.
+pub enum Event<'a> {
+    /// The cluster serves. With the nodes' pids.
+    Ready(&'a [u32]),
+    /// A node that was started later has its ports.
+    Joined(&'a Config),
+}
+
+/// Runs the cluster until SIGINT or SIGTERM.
 ///
 /// Call it on the main thread, since the nodes die with the thread that started them.
-pub fn run(plan: Plan, on_ready: impl FnOnce(&[u32])) -> Result<()> {
+pub fn run(plan: Plan, tell: impl Fn(Event<'_>)) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let runtime = runtime.context("cannot start the supervisor's runtime")?;
-    LocalSet::new().block_on(&runtime, supervise(plan, on_ready))
+    LocalSet::new().block_on(&runtime, supervise(plan, tell))
 }
 
-async fn supervise(plan: Plan, on_ready: impl FnOnce(&[u32])) -> Result<()> {
+async fn supervise(plan: Plan, tell: impl Fn(Event<'_>)) -> Result<()> {
     let mut signals = StopSignals::catch()?;
     let cluster = Rc::new(Cluster::new(plan.records, plan.restarts));
-    let (mut keepers, mut pids) = (JoinSet::new(), Vec::new());
-    for config in plan.nodes {
-        let keeper = Keeper::start(Launch { config, verbosity: plan.verbosity })?;
-        pids.push(keeper.pid());
-        keepers.spawn_local(keeper.run(cluster.clone()));
-    }
+    let mut crew = Crew::new(cluster.clone(), plan.verbosity);
+    let pids =
+        plan.nodes.into_iter().map(|config| crew.start(config)).collect::<Result<Vec<_>>>()?;
     let result = tokio::select! {
         () = signals.next() => Ok(()),
-        Err(error) = first_failure(&mut keepers) => Err(error),
+        Err(error) = crew.tend(&plan.reserve, |config| tell(Event::Joined(config))) => Err(error),
         Err(error) = cluster.control() => Err(error),
-        Err(error) = cluster.announce(pids.len(), || on_ready(&pids)) => Err(error),
+        Err(error) = cluster.announce(pids.len(), || tell(Event::Ready(&pids))) => Err(error),
     };
     cluster.is_stopping.send_replace(true);
-    keepers.join_all().await;
+    crew.join().await;
     result
-}
-
-async fn first_failure(keepers: &mut JoinSet<Result<()>>) -> Result<()> {
-    while let Some(ended) = keepers.join_next().await {
-        ended??;
-    }
-    Ok(())
 }
 
 /// What the supervisor's tasks share.
@@ -70,6 +69,8 @@ pub struct Cluster {
     records: watch::Sender<Records>,
     /// The runs that an operator has asked to drain.
     draining: RefCell<BTreeSet<Node>>,
+    /// The nodes that an operator has last asked to start.
+    pub wanted: watch::Sender<Vec<String>>,
     last_incarnation: Cell<u64>,
     is_ready: Cell<bool>,
     is_stopping: watch::Sender<bool>,
@@ -81,6 +82,7 @@ impl Cluster {
             restarts,
             records: watch::Sender::new(records),
             draining: RefCell::default(),
+            wanted: watch::Sender::default(),
             last_incarnation: Cell::new(0),
             is_ready: Cell::new(false),
             is_stopping: watch::Sender::new(false),
@@ -128,6 +130,11 @@ impl Cluster {
                 self.draining.borrow_mut().remove(&node);
                 self.records.send_modify(|records| records.remove(node));
             }
+            (Ok(()), Order::Shrink { leaving, .. }) => {
+                self.records
+                    .send_modify(|records| records.layout = records.layout.without(&leaving));
+            }
+            (Ok(()), Order::Launch(names)) => drop(self.wanted.send_replace(names)),
         }
     }
 

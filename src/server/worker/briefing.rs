@@ -1,8 +1,9 @@
 //! The part of the coordinator's records that workers act on.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use crate::cluster::{GroupId, Registration, View};
+use crate::cluster::{GroupId, Layout, Registration, View};
 use crate::node::Notice;
 use crate::server::coordinator::Reading;
 
@@ -11,6 +12,7 @@ use crate::server::coordinator::Reading;
 pub struct Briefing {
     roster: Vec<Registration>,
     roster_version: u64,
+    layout: Option<Arc<Layout>>,
     views: BTreeMap<GroupId, View>,
     asked_us: Option<u64>,
 }
@@ -21,6 +23,7 @@ impl Briefing {
         Briefing {
             roster: running.map(|member| member.registration.clone()).collect(),
             roster_version: reading.records.roster_version(),
+            layout: Some(Arc::new(reading.records.layout.clone())),
             views: reading.records.views.clone(),
             asked_us: reading.asked_us,
         }
@@ -33,7 +36,9 @@ impl Briefing {
             .then(|| Notice::Roster { nodes: self.roster.clone(), version: self.roster_version });
         let views = self.views.values().filter(|view| earlier.views.get(&view.group) != Some(view));
         let confirmed = self.asked_us.filter(|_| self.asked_us != earlier.asked_us);
+        let layout = self.layout.clone().filter(|_| self.layout != earlier.layout);
         (roster.into_iter())
+            .chain(layout.map(Notice::Layout))
             .chain(views.cloned().map(Notice::View))
             .chain(confirmed.map(|asked_us| Notice::Confirmed { asked_us }))
     }

@@ -22,7 +22,7 @@ use super::Config;
 use super::coordinator::Reading;
 use super::scrubs::Scrubs;
 use super::tls::TlsSettings;
-use crate::cluster::{Node, Report, Spec};
+use crate::cluster::{Node, Records, Report};
 use crate::node::stats::Stats;
 use crate::node::{Host, Setup, Worker};
 use crate::sys::{self, Doorbell, PeerPort, pipe};
@@ -93,7 +93,7 @@ impl Workers {
                 briefing: workers.briefing.subscribe(),
                 reports: workers.reports.clone(),
             };
-            workers.spawn(config.clone(), node, spec.clone(), wiring)?;
+            workers.spawn(config.clone(), node, &reading.records, wiring)?;
         }
         Ok(workers)
     }
@@ -129,7 +129,8 @@ impl Workers {
         Err(anyhow!(cause.unwrap_or_default()))
     }
 
-    fn spawn(&self, config: Config, node: Node, spec: Spec, wiring: Wiring) -> Result<()> {
+    fn spawn(&self, config: Config, node: Node, records: &Records, wiring: Wiring) -> Result<()> {
+        let (spec, layout) = (records.spec.clone(), Arc::new(records.layout.clone()));
         let (core, failure) = (wiring.core, self.failure.clone());
         let machine = self.machine.clone();
         let mut entropy = [0; 32];
@@ -146,6 +147,7 @@ impl Workers {
                 node,
                 name,
                 spec,
+                layout,
                 core,
                 cores,
                 secret,

@@ -2,6 +2,7 @@
 
 mod plans;
 mod random;
+mod resize;
 mod scripted;
 mod scrub;
 

@@ -4,7 +4,7 @@
 
 use std::num::NonZeroU64;
 
-use crate::cluster::{State, slot_of};
+use crate::cluster::State;
 use crate::code::plan::Strategy::{self, Auto, Chain, Crr, Direct, Rdor};
 use crate::node::Counters;
 use crate::sim::history::{Promise, Request, Verb};
@@ -12,6 +12,7 @@ use crate::sim::network::Machine;
 use crate::sim::shaper::Way;
 use crate::sim::workload::item;
 use crate::sim::world::{LEASE_US, Shape, World};
+use crate::slots::slot_of;
 
 /// In bytes per microsecond.
 const LINK: f64 = 12.5 * 12.5;
@@ -54,11 +55,12 @@ impl Setup {
             (spec.recovery_plan, spec.recovery_rate) = (self.plan, self.rate);
         });
         world.run_until("the cluster starts", |world| world.is_healed());
-        let (map, run_bytes) = (world.spec().slot_map(), world.spec().run_bytes());
+        let (map, run_bytes) =
+            (world.coordinator.records.layout.map.clone(), world.spec().run_bytes());
         let values = (self.runs * run_bytes - run_bytes / 4) / VALUE_BYTES;
         let (client, mut counts) = (world.connect(0), std::collections::BTreeMap::new());
-        for key in 0..2 * (values + 20) * world.spec().column_count() {
-            let column = map[slot_of(format!("key-{key}").as_bytes())];
+        for key in 0..2 * (values + 20) * world.column_count() {
+            let column = map.column_of(slot_of(format!("key-{key}").as_bytes()));
             let count = counts.entry((column.group, column.column)).or_insert(0);
             if *count < values {
                 *count += 1;
@@ -256,8 +258,9 @@ fn the_sweep_gives_way_to_busy_clients() {
         let mut trial = Setup { plan, runs: 48, ..ONE_GROUP }.fill();
         let world = &mut trial.limit(.., LINK).world;
         let clients: Vec<usize> = (0..8).map(|at| world.connect(1 + at % 3)).collect();
-        let map = world.spec().slot_map();
-        let keys = (0..64).filter(|key| map[slot_of(format!("key-{key}").as_bytes())].column != 0);
+        let map = world.coordinator.records.layout.map.clone();
+        let keys = (0..64)
+            .filter(|key| map.column_of(slot_of(format!("key-{key}").as_bytes())).column != 0);
         let mut keys = keys.cycle();
         let mut write = |world: &mut World| {
             for &client in &clients {

@@ -50,11 +50,11 @@ fn run(seed: u64) -> Run {
     let mut world =
         World::new(seed, &shape, |spec| (spec.recovery_plan, spec.recovery_rate) = (plan, rate));
     world.run_until("the cluster starts", |world| world.is_healed());
-    let keys = if is_full { (20 * world.spec().column_count()).min(120) } else { rng.usize(4..40) };
+    let keys = if is_full { (20 * world.column_count()).min(120) } else { rng.usize(4..40) };
     let (mut workload, mut faults) = (Workload::new(keys, is_full), Faults::new(weather));
     for _ in 0..400 {
         workload.feed(&mut world);
-        faults.step(&mut world);
+        faults.step(&mut world, 20);
         scrub_now_and_then(&mut world);
         let pause_us = world.rng.u64(..LEASE_US / 8);
         world.run_for(pause_us);
@@ -88,7 +88,7 @@ fn scrub_now_and_then(world: &mut World) {
     }
 }
 
-fn setting(name: &str, default: u64) -> u64 {
+pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().expect(name))
 }
 

@@ -3,7 +3,7 @@
 //! There is one group, so machine i starts with column i.
 
 use super::failure_without;
-use crate::cluster::{ColumnId, slot_of};
+use crate::cluster::ColumnId;
 use crate::code::plan::Strategy;
 use crate::group::Shard;
 use crate::group::rule::Rule;
@@ -11,6 +11,7 @@ use crate::sim::history::{Answer, Promise, Request, Verb};
 use crate::sim::network::Machine;
 use crate::sim::workload::item;
 use crate::sim::world::{LEASE_US, Shape, World};
+use crate::slots::slot_of;
 
 const GIVE_UP_AFTER_US: u64 = 10 * LEASE_US;
 /// Enough for a few round trips, and far less than a lease.
@@ -35,9 +36,9 @@ pub(super) fn cluster(code: &'static str, spares: usize) -> World {
 impl World {
     /// The first key that belongs to `column`.
     pub(super) fn key_in(&self, column: u8) -> usize {
-        let map = self.spec().slot_map();
+        let map = self.coordinator.records.layout.map.clone();
         let is_there = |key: &usize| {
-            map[slot_of(format!("key-{key}").as_bytes())] == ColumnId { group: 0, column }
+            map.column_of(slot_of(format!("key-{key}").as_bytes())) == ColumnId { group: 0, column }
         };
         (0..).find(is_there).unwrap()
     }

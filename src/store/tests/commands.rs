@@ -119,8 +119,8 @@ fn maintenance_reclaims_the_dead_and_then_rests() {
         while rig.store().maintain() {}
         assert_eq!(rig.column.len(), left);
         (0..4).for_each(|_| assert!(!rig.store().maintain()));
-        let horizon = rig.store().horizon();
-        assert!(!rig.keeper.sweep.is_due(horizon));
+        let store = rig.store();
+        assert!(!store.keeper.sweep.is_due(store.horizon()));
     }
     assert_eq!(
         rig.keeper.counts(),

@@ -25,7 +25,7 @@ pub struct Deployment {
     pub etcd: Etcd,
     hosts: Vec<Host>,
     secrets: Scratch,
-    _sandbox: Sandbox,
+    pub sandbox: Sandbox,
 }
 
 impl Deployment {
@@ -40,7 +40,7 @@ impl Deployment {
             etcd: Etcd::start_on(&sandbox, etcd_hosts, ""),
             hosts: hosts.to_vec(),
             secrets: Scratch::create(),
-            _sandbox: sandbox,
+            sandbox,
         };
         deployment.init(flags);
         let nodes = 0..hosts.len();
@@ -64,6 +64,11 @@ impl Deployment {
         }
     }
 
+    /// Starts a further node on loopback. It is no part of the fleet.
+    pub fn join(&self, node: usize) -> Process {
+        self.serve(node, SECRET)
+    }
+
     fn init(&self, flags: &str) {
         let nodes: String = (0..self.hosts.len()).map(|at| format!(" --node node-{at}")).collect();
         Process::succeed(&format!(
@@ -76,7 +81,8 @@ impl Deployment {
         let secret_file = self.secrets.path(&node.to_string());
         fs::write(&secret_file, secret).unwrap();
         fs::set_permissions(&secret_file, fs::Permissions::from_mode(0o600)).unwrap();
-        let Ports { client, admin, peer } = self.ports[node];
+        let host = self.hosts.get(node).copied().unwrap_or(Host::LOOPBACK);
+        let Ports { client, admin, peer } = Ports::of(node, host, &self.sandbox);
         let args = format!(
             "serve --etcd {} --cluster test --name node-{node} -l {} -p {} --admin {admin} \
              --peer {peer} -t 1 --secret-file",
@@ -84,7 +90,7 @@ impl Deployment {
             client.ip(),
             client.port(),
         );
-        let mut command = self.hosts[node].command(XORCACHE);
+        let mut command = host.command(XORCACHE);
         command.args(args.split_whitespace()).arg(secret_file).env("RUST_BACKTRACE", "1");
         Process::spawn(&mut command)
     }

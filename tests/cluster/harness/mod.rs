@@ -24,7 +24,7 @@ pub use client::{Client, Item, Reply, Request, Stats};
 pub use cluster::{Cluster, NODES};
 pub use deployment::Deployment;
 pub use etcd::Etcd;
-pub use fleet::Fleet;
+pub use fleet::{Fleet, wait_served};
 pub use host::Host;
 pub use http::{http, http_body};
 pub use network::Network;

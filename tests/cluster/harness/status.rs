@@ -24,6 +24,32 @@ impl Status {
         self.0["serving"] == true
     }
 
+    pub fn is_whole(&self) -> bool {
+        self.0["whole"] == true
+    }
+
+    /// What the resize under way is doing.
+    pub fn activity(&self) -> Option<&str> {
+        self.0["resize"]["activity"].as_str()
+    }
+
+    /// Whether a resize to this many nodes is moving slots, or has.
+    pub fn has_come_to_slots(&self, nodes: usize) -> bool {
+        self.0["resize"]["nodes_after"] == nodes
+            && (self.activity() == Some("moving slots") || self.moved("slots") > 0)
+    }
+
+    /// A figure of what the last resize moved.
+    pub fn moved(&self, figure: &str) -> u64 {
+        self.0["resize"]["moved"][figure].as_u64().unwrap_or(0)
+    }
+
+    /// The nodes that have seats.
+    pub fn seated(&self) -> Vec<usize> {
+        let seated = list(&self.0["nodes"]).iter().filter(|node| node["seated"] == true);
+        seated.map(|node| number(&node["name"])).collect()
+    }
+
     /// The nodes that any node has stopped hearing.
     pub fn suspects(&self) -> BTreeSet<usize> {
         list(&self.0["nodes"]).iter().flat_map(|node| list(&node["suspects"])).map(number).collect()

@@ -39,6 +39,11 @@ impl Load {
         self.rivals.expect_deaths(nodes);
     }
 
+    /// Call after a resize: healing ends in this placement from now on.
+    pub fn accept_placement(&mut self, fleet: &Fleet) {
+        self.placement = fleet.status(0).placement();
+    }
+
     /// Waits for answers through the nodes that are not avoided.
     pub fn advance(&self) {
         self.writers.advance(ROUNDS);

@@ -1,0 +1,335 @@
+//! Growing and shrinking under load and faults.
+
+use std::num::NonZeroU64;
+
+use super::failure_without;
+use super::random::setting;
+use crate::cluster::{Assignment, ColumnId, Controller, Stage};
+use crate::group::rule::Rule;
+use crate::sim::faults::{Faults, Weather};
+use crate::sim::history::{Answer, Promise, Request, Verb};
+use crate::sim::network::Machine;
+use crate::sim::workload::{Workload, item};
+use crate::sim::world::{LEASE_US, Shape, World};
+use crate::slots::slot_of;
+
+fn shape(code: &'static str) -> Shape {
+    Shape {
+        code,
+        spares: 0,
+        lanes: 1,
+        groups: None,
+        quota_bytes: 192 << 10,
+        // A gateway that is silent for longer may find its requests' group closed.
+        give_up_after_us: 1000 * LEASE_US,
+        delay_us: 300,
+    }
+}
+
+fn started(seed: u64, shape: &Shape) -> World {
+    let mut world = World::new(seed, shape, |_| ());
+    world.run_until("the cluster starts", |world| world.is_healed());
+    world
+}
+
+impl World {
+    fn is_resized(&self) -> bool {
+        let records = &self.coordinator.records;
+        !records.layout.is_resizing() && records.joiners().next().is_none()
+    }
+
+    fn resize_at_random(&mut self) {
+        let (seats, least) =
+            (self.coordinator.records.layout.seats.len(), self.spec().code.columns());
+        let count = self.rng.usize(1..=2);
+        if seats >= least + count && self.rng.u8(..3) > 0 {
+            let machines = self.rng.choose_multiple(0..self.machines.len(), count);
+            self.remove(&machines);
+        } else if self.machines.len() < least + 8 {
+            (0..count).for_each(|_| self.add());
+        }
+    }
+
+    fn owner_of(&self, id: ColumnId) -> Option<Machine> {
+        let owner = self.coordinator.records.views.get(&id.group)?.owner(id.column)?;
+        self.machines.iter().flatten().find(|it| it.node == owner).map(|it| it.machine)
+    }
+
+    /// The machines of a move's source and target.
+    fn ends_of(&self, slot_move: Assignment) -> Option<[Machine; 2]> {
+        let source = self.coordinator.records.layout.map.source_of(slot_move);
+        Some([self.owner_of(source)?, self.owner_of(slot_move.place.id)?])
+    }
+
+    /// A move whose source is in this phase.
+    fn move_in(&mut self, phase: &str) -> Option<Assignment> {
+        let map = self.coordinator.records.layout.map.clone();
+        map.moves.iter().copied().find(|&slot_move| {
+            let Some([source, _]) = self.ends_of(slot_move) else { return false };
+            let group = map.source_of(slot_move).group;
+            let shard = self.process(source).workers.iter_mut().find_map(|it| it.shard(group));
+            shard
+                .and_then(|it| it.departure_phase(slot_move))
+                .is_some_and(|it| it.starts_with(phase))
+        })
+    }
+
+    fn stage(&self) -> Option<&Stage> {
+        self.coordinator.records.layout.resize.as_ref()?.stages.front()
+    }
+
+    fn run_under(
+        &mut self,
+        workload: &mut Workload,
+        what: &str,
+        mut is_done: impl FnMut(&mut World) -> bool,
+    ) {
+        let mut fed_us = 0;
+        self.run_until(what, |world| {
+            if world.now_us > fed_us + LEASE_US / 40 {
+                fed_us = world.now_us;
+                workload.feed(world);
+            }
+            is_done(world)
+        });
+    }
+
+    fn depose_controller(&mut self) {
+        (self.coordinator.has_controller, self.coordinator.controller) =
+            (false, Controller::default());
+    }
+}
+
+/// Gives the slots moved. Faults come mostly while slots move, and so do requests.
+fn run(seed: u64) -> u64 {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let weather =
+        [Weather::Tolerable, Weather::Tolerable, Weather::Suspicious, Weather::Catastrophic];
+    let (weather, is_full) = (weather[rng.usize(..4)], rng.u8(..5) == 0);
+    let mut shape =
+        shape(["copies:2", "copies:3", "copies:3", "rdp:2+2", "rs:2+1"][rng.usize(..5)]);
+    (shape.lanes, shape.spares) = (1 + u16::from(rng.u8(..4) == 0), usize::from(rng.u8(..4) == 0));
+    shape.delay_us = [300, 1000][rng.usize(..2)];
+    shape.quota_bytes = if is_full { 24 << 10 } else { 384 << 10 };
+    if weather == Weather::Catastrophic {
+        shape.give_up_after_us = 6 * LEASE_US;
+    }
+    println!("seed {seed}: {weather:?}, {shape:?}");
+    let mut world = started(seed, &shape);
+    let (mut workload, mut faults) =
+        (Workload::new(rng.usize(12..48), is_full), Faults::new(weather));
+    for _ in 0..500 {
+        let is_moving = !world.coordinator.records.layout.map.moves.is_empty();
+        if is_moving || world.rng.u8(..4) == 0 {
+            workload.feed(&mut world);
+        }
+        faults.step(&mut world, if is_moving { 12 } else { 150 });
+        if world.is_resized() || world.rng.u8(..) == 0 {
+            world.resize_at_random();
+        }
+        let pause_us = world.rng.u64(..LEASE_US / if is_moving { 16 } else { 2 });
+        world.run_for(pause_us);
+    }
+    faults.end_before(u64::MAX, &mut world);
+    world.audit(match weather {
+        Weather::Catastrophic => Promise::NothingStale,
+        _ if is_full => Promise::Evicting,
+        _ => Promise::Everything,
+    });
+    let moved =
+        world.coordinator.records.layout.map.assignments().filter(|it| it.place.generation > 0);
+    moved.map(|it| u64::from(it.slots.count())).sum()
+}
+
+#[test]
+fn random_resizes_lose_nothing_and_show_nothing_stale() {
+    let (first, count) = (setting("XORCACHE_SEED", 0), setting("XORCACHE_SEEDS", 200).div_ceil(5));
+    let logger = tracing_subscriber::fmt().with_test_writer().without_time().finish();
+    let _logging = (count == 1).then(|| tracing::subscriber::set_default(logger));
+    let slots: u64 = (first..first + count).map(run).sum();
+    println!("{count} seeds hold, with {slots} slots away from their first place at the end");
+    assert!(count < 10 || slots > 0);
+}
+
+#[test]
+fn fails_without_forwarded_writes() {
+    let failure = (0..40).find_map(|seed| failure_without(Rule::ForwardWrites, || _ = run(seed)));
+    assert!(failure.is_some_and(|cause| cause.contains("not linearizable")));
+}
+
+#[test]
+fn a_move_finishes_whoever_dies_in_whichever_phase() {
+    let phases = ["Beginning", "Scanning", "Sealed", "Opening", "Over"];
+    let cases = phases.into_iter().flat_map(|phase| (0..3).map(move |victim| (phase, victim)));
+    for (seed, (phase, victim)) in (0..).zip(cases) {
+        println!(
+            "seed {seed}: {} dies in {phase}",
+            ["the source", "the target", "the controller"][victim]
+        );
+        let (mut world, mut workload) =
+            (started(seed, &shape("rdp:2+2")), Workload::new(40, false));
+        world.add();
+        world.run_under(&mut workload, phase, |world| world.move_in(phase).is_some());
+        let slot_move = world.move_in(phase).unwrap();
+        match world.ends_of(slot_move).unwrap().get(victim) {
+            Some(&machine) => world.crash(machine, false),
+            None => world.depose_controller(),
+        }
+        let end_us = world.now_us + 4 * LEASE_US;
+        world.run_under(&mut workload, "time passes", |world| world.now_us > end_us);
+        // Clients need no controller to find the slots.
+        world.run_until_answered();
+        world.coordinator.has_controller = true;
+        world.audit(Promise::Everything);
+        assert_eq!(world.coordinator.records.layout.seats.len(), 5);
+    }
+}
+
+#[test]
+fn a_shrink_finishes_whoever_dies_in_whichever_stage() {
+    let stages: [fn(&Stage) -> bool; 3] = [
+        |stage| matches!(stage, Stage::Move(_)),
+        |stage| matches!(stage, Stage::Close(_)),
+        |stage| matches!(stage, Stage::Rehome(_)),
+    ];
+    let cases =
+        stages.into_iter().flat_map(|stage| [Some(0), Some(1), None].map(|victim| (stage, victim)));
+    for (seed, (is_due, victim)) in (0..).zip(cases) {
+        println!("seed {seed}: {victim:?} dies");
+        let (mut world, mut workload) =
+            (started(seed, &shape("rdp:2+2")), Workload::new(40, false));
+        world.add();
+        world.run_until("the cluster grows", |world| world.is_healed());
+        world.remove(&[0]);
+        world.run_under(&mut workload, "the stage", |world| world.stage().is_some_and(is_due));
+        world.run_for(LEASE_US / 8);
+        match victim {
+            Some(machine) => world.crash(machine, false),
+            None => world.depose_controller(),
+        }
+        let end_us = world.now_us + 3 * LEASE_US;
+        world.run_under(&mut workload, "time passes", |world| world.now_us > end_us);
+        world.coordinator.has_controller = true;
+        world.audit(Promise::Everything);
+        assert_eq!(world.coordinator.records.layout.seats.len(), 4);
+    }
+}
+
+/// Three copies on four nodes, with one key whose move has just reached `phase`.
+fn moving(phase: &str) -> (World, usize, [Machine; 2]) {
+    let mut world =
+        started(1, &Shape { delay_us: 20, give_up_after_us: 6 * LEASE_US, ..shape("copies:3") });
+    world.add();
+    world.run_until("a plan", |world| matches!(world.stage(), Some(Stage::Rehome(_))));
+    let stages = &world.coordinator.records.layout.resize.as_ref().unwrap().stages;
+    let Some(Stage::Move(moves)) = stages.back().cloned() else { panic!("{stages:?}") };
+    let key_of = |it: &Assignment| {
+        (0..).find(|key| it.slots.contains(slot_of(format!("key-{key}").as_bytes())))
+    };
+    let keys: Vec<usize> = moves.iter().filter_map(key_of).collect();
+    keys.iter()
+        .for_each(|&key| assert_eq!(world.call(0, key, Verb::Set(item(1, 100))), Answer::Done));
+    world.run_until(phase, |world| world.move_in(phase).is_some());
+    let slot_move = world.move_in(phase).unwrap();
+    let ends = world.ends_of(slot_move).unwrap();
+    (world, key_of(&slot_move).unwrap(), ends)
+}
+
+impl World {
+    /// Stalls or frees all that `machine` sends to others than `except`.
+    fn muzzle(&mut self, machine: Machine, except: Machine, is_on: bool) {
+        (0..self.machines.len())
+            .filter(|&it| it != machine && it != except)
+            .for_each(|to| self.set_held(machine, to, is_on));
+    }
+}
+
+/// The source dies with the copy made and its seal lost. Its heir deletes the key, and tries again.
+fn delete_between_attempts() {
+    let (mut world, key, [source, target]) = moving("Sealed");
+    world.depose_controller();
+    world.muzzle(source, target, true);
+    world.run_for(LEASE_US / 4);
+    world.crash(source, true);
+    world.muzzle(source, target, false);
+    let client = world.connect(target);
+    world.send(client, Request { key, verb: Verb::Delete });
+    world.coordinator.has_controller = true;
+    world.audit(Promise::Everything);
+}
+
+#[test]
+fn a_new_attempt_does_not_bring_back_a_deleted_item() {
+    delete_between_attempts();
+    let failure = failure_without(Rule::FreshAttempt, delete_between_attempts);
+    assert!(failure.is_some_and(|cause| cause.contains("not linearizable")));
+}
+
+#[test]
+fn the_target_opens_only_behind_a_stable_seal() {
+    let failure = failure_without(Rule::StableSeal, delete_between_attempts);
+    assert!(failure.is_some_and(|cause| cause.contains("not linearizable")));
+}
+
+/// A gateway hears of a move from the coordinator before the source has turned its write away.
+fn write_on_both_sides_of_a_move() {
+    let (mut world, key, [source, target]) = moving("Sealed");
+    let gateway = (0..4).find(|&it| it != source && it != target).unwrap();
+    let client = world.connect(gateway);
+    world.set_held(gateway, source, true);
+    world.send(client, Request { key, verb: Verb::Set(item(2, 100)) });
+    let slot = slot_of(format!("key-{key}").as_bytes());
+    world.run_until("the map changes", |it| {
+        it.coordinator.records.layout.map.places.get(slot).generation > 0
+    });
+    world.run_for(LEASE_US / 4);
+    world.send(client, Request { key, verb: Verb::Set(item(3, 100)) });
+    world.run_for(LEASE_US / 20);
+    world.set_held(gateway, source, false);
+    world.audit(Promise::Everything);
+}
+
+#[test]
+fn a_connections_writes_keep_their_order_across_a_move() {
+    write_on_both_sides_of_a_move();
+    let failure = failure_without(Rule::Detour, write_on_both_sides_of_a_move);
+    assert!(failure.is_some_and(|cause| cause.contains("not linearizable")));
+}
+
+#[test]
+fn slot_moves_keep_to_the_recovery_rate() {
+    const RATE: u64 = 400_000;
+    let shape = Shape { quota_bytes: 512 << 10, delay_us: 20, ..shape("copies:2") };
+    let mut world = World::new(1, &shape, |spec| spec.recovery_rate = NonZeroU64::new(RATE));
+    world.run_until("the cluster starts", |world| world.is_healed());
+    let client = world.connect(0);
+    for key in 0..150 {
+        world.send(client, Request { key, verb: Verb::Set(item(key as u32, 4000)) });
+    }
+    world.run_until_answered();
+    world.add();
+    world.run_until("slots move", |world| world.move_in("Scanning").is_some());
+    let start_us = world.now_us;
+    world.run_until("the cluster grows", |world| world.is_resized());
+    let moved = world.coordinator.records.layout.resize.as_ref().unwrap().moved.slot_bytes;
+    // Two nodes send.
+    let rate = moved * 1_000_000 / (world.now_us - start_us) / 2;
+    assert!(moved > 150_000 && (RATE / 2..RATE * 5 / 4).contains(&rate), "{moved} at {rate}");
+    world.audit(Promise::Everything);
+}
+
+#[test]
+fn a_hundred_nodes_survive_failures_and_grow() {
+    let mut world =
+        World::of_size(100, 1, &shape("rdp:4+2"), |spec| spec.limits.quota_bytes = 64 << 10);
+    world.run_until("the cluster starts", |world| world.coordinator.records.is_serving());
+    let mut workload = Workload::new(60, false);
+    [7, 8].into_iter().for_each(|machine| world.crash(machine, false));
+    let end_us = world.now_us + 3 * LEASE_US;
+    world.run_under(&mut workload, "time passes", |world| world.now_us > end_us);
+    assert_eq!(world.view(6).roles.len(), 4, "their pod has not dropped them");
+    [7, 8].into_iter().for_each(|machine| world.start(machine));
+    world.add();
+    world.audit(Promise::Everything);
+    assert_eq!(world.coordinator.records.layout.seats.len(), 101);
+}
