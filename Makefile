@@ -1,4 +1,4 @@
-.PHONY: test test-rdma test-monitoring test-install test-site deb
+.PHONY: test test-build test-rdma test-monitoring test-install test-site deb
 .PHONY: lint lint-python lint-shell soak saturate packages
 
 # rdma-sys cannot make its bindings with libclang 16 or later.
@@ -8,10 +8,16 @@ CLIENTS := tests/cluster/libraries
 VENV := target/venv
 SCRIPTS := hw/tune hw/bench-hosts tests/install/* $(addprefix systemd/debian/,build postinst prerm postrm)
 
+# One build serves the tests here and those in the RDMA guest.
+CARGO_TEST := cargo test --locked --features rdma
+
 # Install what is missing, then run every test.
-test: packages $(VENV)/installed
-	cargo test --locked --no-fail-fast
+test: test-build
+	$(CARGO_TEST) --no-fail-fast
 	hw/test-rdma
+
+test-build: packages $(VENV)/installed
+	$(CARGO_TEST) --no-run
 
 # Only the tests that need an RDMA device, in a guest that has one.
 test-rdma: packages
@@ -20,7 +26,7 @@ test-rdma: packages
 # The status page in a browser, and the metrics, rules and dashboard under promtool.
 test-monitoring: packages
 	@.ci/install-packages chromium fonts-dejavu-core prometheus
-	cargo test --locked --test cluster appliance:: -- --ignored
+	$(CARGO_TEST) --test cluster appliance:: -- --ignored
 
 # These three build with PROFILE, which is release unless you say.
 deb:
@@ -64,7 +70,7 @@ fuzz: packages
 
 # A minute of busy cores per coordinator, where `make test` has a few seconds.
 saturate: packages
-	XORCACHE_TEST_BUSY_SECS=60 cargo test --locked --test cluster saturated_cores -- --nocapture
+	XORCACHE_TEST_BUSY_SECS=60 $(CARGO_TEST) --test cluster saturated_cores -- --nocapture
 
 packages:
 	@.ci/install-packages
