@@ -133,7 +133,7 @@ impl Records {
         let mut layout = self.layout.successor();
         let vacated = std::mem::replace(layout.seats.get_mut(at)?, spare.seat());
         layout.replaced.insert(vacated.id());
-        layout.replaced.retain(|id| *id != registration.node.id && self.members.contains_key(id));
+        layout.replaced.remove(&registration.node.id);
         layout.respects_zones(self.spec.code).then_some(layout)
     }
 }

@@ -68,9 +68,10 @@ impl Layout {
         Layout { version: self.version + 1, ..self.clone() }
     }
 
-    /// Whether losing any one zone would leave every group with k shards.
+    /// Whether losing any one zone would leave every group with k shards, now or later in a resize.
     pub(super) fn respects_zones(&self, code: Code) -> bool {
         self.groups.values().all(|set| is_spread(code, &self.seats, set.iter().copied()))
+            && self.will_respect_zones(code)
     }
 
     /// The node that each column of `group` belongs on.

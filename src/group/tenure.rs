@@ -85,6 +85,11 @@ impl Tenure {
             .map_or(Admission::Unknown, Admission::Moved)
     }
 
+    /// Whether column `id` serves no slot.
+    pub fn is_idle(&self, id: ColumnId) -> bool {
+        self.places.runs().all(|(_, at)| at.is_none_or(|at| at.id != id))
+    }
+
     /// Whether column `id` has no live item outside `slots`.
     pub fn has_only(&self, id: ColumnId, slots: Slots) -> bool {
         let mut here = self.places.runs().filter(|(_, at)| at.is_some_and(|at| at.id == id));

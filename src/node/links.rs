@@ -40,6 +40,8 @@ struct Peer {
     heard_us: u64,
     dial_at_us: u64,
     is_suspected: bool,
+    /// The coordinator says so, and needs no report of it.
+    has_ended: bool,
     shares_group: bool,
 }
 
@@ -99,6 +101,7 @@ impl Links {
                 heard_us: self.now_us,
                 dial_at_us: 0,
                 is_suspected: false,
+                has_ended: false,
                 shares_group: false,
             },
         );
@@ -129,6 +132,7 @@ impl Links {
         // One that was never listed may have registered after this roster was read.
         for peer in &mut self.peers {
             if peer.address.is_some() && !listed.contains(&peer.node) {
+                peer.has_ended = true;
                 self.dropped_streams.extend(peer.end());
             }
             if is_stricter && !peer.is_suspected {
@@ -215,7 +219,7 @@ impl Links {
     }
 
     pub fn suspects(&self) -> impl Iterator<Item = Node> {
-        self.peers.iter().filter(|peer| peer.is_suspected).map(|peer| peer.node)
+        self.peers.iter().filter(|peer| peer.is_suspected && !peer.has_ended).map(|peer| peer.node)
     }
 
     /// `mates` share a group with us. The others take turns, so that heartbeats do not grow with

@@ -71,9 +71,7 @@ impl Order {
             Order::Remove(node) => check_remove(records, member(node)?),
             Order::Shrink { leaving, evicts } => {
                 let planned = records.plan_resize(&[], leaving)?.resize.unwrap_or_default();
-                Ok(records
-                    .check_room(planned.nodes_after)
-                    .or_else(|cause| evicts.then_some(()).ok_or(cause))?)
+                Ok(records.check_room(planned.nodes_after, *evicts)?)
             }
             Order::Launch(names) => {
                 let seat = |name: &String| Seat { name: name.clone(), zone: None };

@@ -54,6 +54,7 @@ impl Column {
     /// The start of an index copy: a column that lacks only its items.
     pub fn from_summary(limits: Limits, summary: Summary) -> Result<Self, BadChange> {
         granule_at(summary.top, limits.granules())?;
+        check_cas(summary.last_cas.max(summary.flushed_cas))?;
         Ok(Column { summary, ..Column::new(limits) })
     }
 
@@ -127,7 +128,10 @@ impl Column {
                     self.remove(id);
                 }
             }
-            Change::Flush { through_cas, next_at } => self.flush(through_cas, next_at),
+            Change::Flush { through_cas, next_at } => {
+                check_cas(through_cas)?;
+                self.flush(through_cas, next_at);
+            }
             Change::Drop { slots, through_cas } => {
                 self.apply(&Change::Advance { last_cas: through_cas })?;
                 self.floors.raise(slots, through_cas);

@@ -218,7 +218,7 @@ impl EntryMut<'_> {
 }
 
 impl Value<'_> {
-    pub(super) fn len(&self) -> usize {
+    pub fn len(&self) -> usize {
         match *self {
             Value::Inline(value) => value.len(),
             Value::Coded { len, .. } => len as usize,

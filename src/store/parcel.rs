@@ -68,11 +68,17 @@ impl<'a, J: Journal> Store<'a, '_, J> {
         self.make(Change::Drop { slots, through_cas: self.column.summary.last_cas });
     }
 
-    /// Takes over from a column that has given out tokens up to `last_cas`, and was to be flushed
-    /// at Unix second `flush_at`.
-    pub fn succeed(&mut self, last_cas: u64, flush_at: u32) {
+    /// Takes `slots` over from a column that has given out tokens up to `last_cas`, and was to be
+    /// flushed at Unix second `flush_at`. A column that `was_idle` has heard of no recent flush.
+    pub fn succeed(&mut self, slots: Slots, last_cas: u64, mut flush_at: u32, was_idle: bool) {
         self.make(Change::Advance { last_cas: last_cas.min(MAX_CAS) });
-        if flush_at != 0 && self.column.summary.flush_at == 0 {
+        // The other slots have had that flush already, and may have been written since.
+        if self.horizon().has_passed(flush_at) {
+            self.drop_slots(slots);
+            flush_at = 0;
+        }
+        let own = self.column.summary.flush_at;
+        if own != flush_at && (own == 0 || was_idle) {
             self.flush_at(flush_at);
         }
     }

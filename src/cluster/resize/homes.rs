@@ -57,7 +57,8 @@ pub fn plan(records: &Records, layout: &Layout) -> Result<Homes, ResizeError> {
     let change = start.groups.len().abs_diff(staying.len()) + layout.leaving.len();
     let drafts = (EFFORT / (staying.len() * change.max(1))).clamp(2, MAX_DRAFTS);
     let draft = |seed| Draft { rng: Rng::with_seed(seed), ..start.clone() }.finish(seed % 2 == 0);
-    let best = (0..drafts as u64).map(draft).min_by_key(Draft::cost).expect("there are drafts");
+    let best = (0..drafts as u64).filter_map(draft).min_by_key(Draft::cost);
+    let best = best.ok_or(ResizeError::CrowdedZone)?;
     match best.cost() {
         Cost { heaviest, .. } if heaviest > room => {
             Err(ResizeError::UnevenZones { shards: heaviest, room })
@@ -85,8 +86,8 @@ struct Group {
     id: Option<GroupId>,
     set: Set,
     has_slots: bool,
-    /// Columns and their next seats, in order.
-    moves: Vec<(usize, usize)>,
+    /// In order.
+    moves: Vec<Rehoming>,
 }
 
 /// A position in `groups`, and a column.
@@ -102,23 +103,26 @@ struct Cost {
 }
 
 impl Draft<'_> {
-    fn finish(mut self, closes_with_leavers: bool) -> Self {
+    /// `None` if some shard has nowhere to go.
+    fn finish(mut self, closes_with_leavers: bool) -> Option<Self> {
         self.close(closes_with_leavers);
         self = self.counted();
-        self.open();
+        self.open()?;
         for seat in (0..self.seats.len()).filter(|seat| self.staying.binary_search(seat).is_err()) {
             while let Some(&shard) = self.shards[seat].first() {
-                let heir = self.best_seat(shard).expect("the zones have room for a group");
+                let heir = self.best_seat(shard)?;
                 self.shift(shard, heir);
             }
         }
         for &seat in self.staying {
             while self.shards[seat].len() > self.code.columns() && self.lighten(seat) {}
         }
-        for &seat in self.staying {
-            while self.data_shards(seat) > self.code.data_columns() && self.trade(seat) {}
+        if self.cost().heaviest <= self.code.columns() {
+            for &seat in self.staying {
+                while self.data_shards(seat) > self.code.data_columns() && self.trade(seat) {}
+            }
         }
-        self
+        Some(self)
     }
 
     fn counted(mut self) -> Self {
@@ -146,7 +150,7 @@ impl Draft<'_> {
     }
 
     /// Enough new nodes form pods of their own, which moves no shard.
-    fn open(&mut self) {
+    fn open(&mut self) -> Option<()> {
         let group = |set| Group { id: None, set, has_slots: false, moves: Vec::new() };
         let empty: Vec<_> =
             self.staying.iter().copied().filter(|&seat| self.shards[seat].is_empty()).collect();
@@ -157,11 +161,12 @@ impl Draft<'_> {
             while let column = self.groups[at].set.len()
                 && column < self.code.columns()
             {
-                let seat = self.best_seat((at, column)).expect("the zones have room for a group");
+                let seat = self.best_seat((at, column))?;
                 self.groups[at].set.push(seat);
             }
             self.count(at);
         }
+        Some(())
     }
 
     fn is_data(&self, (_, column): Shard) -> bool {
@@ -204,11 +209,10 @@ impl Draft<'_> {
 
     fn shift(&mut self, shard @ (at, column): Shard, seat: usize) {
         let group = &mut self.groups[at];
-        self.shards[std::mem::replace(&mut group.set[column], seat)].retain(|&it| it != shard);
+        let (from, column) = (std::mem::replace(&mut group.set[column], seat), column as u8);
+        self.shards[from].retain(|&it| it != shard);
         self.shards[seat].push(shard);
-        if group.id.is_some() {
-            group.moves.push((column, seat));
-        }
+        group.moves.extend(group.id.map(|group| Rehoming { group, column, from, to: seat }));
     }
 
     /// Passes a shard to a seat that has room, if possible one that keeps both in proportion.
@@ -273,11 +277,7 @@ impl Draft<'_> {
 
     fn into_homes(self) -> Homes {
         let wave = |at: usize| -> Vec<_> {
-            let rehoming = |group: &Group| {
-                let &(column, seat) = group.moves.get(at)?;
-                Some(Rehoming { group: group.id?, column: column as u8, seat })
-            };
-            self.groups.iter().filter_map(rehoming).collect()
+            self.groups.iter().filter_map(|group| group.moves.get(at)).copied().collect()
         };
         let waves = (0..).map(wave).take_while(|wave| !wave.is_empty()).collect();
         let opened = self.groups.into_iter().filter(|group| group.id.is_none());

@@ -10,11 +10,12 @@ mod shares;
 mod tests;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
 pub(super) use self::pilot::Pilot;
-use super::placement::Set;
+use super::placement::{self, Set};
 use super::{Assignment, GroupId, Layout, NodeId, Records, Seat, Spec, SpecError};
 use crate::code::Code;
 use crate::slots::SLOTS;
@@ -55,12 +56,13 @@ pub enum Stage {
     Unseat,
 }
 
-/// A column of a group, and the seat that it goes to.
+/// A column of a group, on its way from one seat to another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Rehoming {
     pub group: GroupId,
     pub column: u8,
-    pub seat: usize,
+    pub from: usize,
+    pub to: usize,
 }
 
 /// Why a cluster cannot be resized as asked.
@@ -72,6 +74,8 @@ pub enum ResizeError {
     FixedGroups,
     #[error(transparent)]
     Placement(#[from] SpecError),
+    #[error("a group has more shards in one zone than the code can lose; drain one of its nodes")]
+    CrowdedZone,
     #[error("{0} data columns would be more than the {SLOTS} slots")]
     TooManyColumns(usize),
     #[error(
@@ -80,11 +84,12 @@ pub enum ResizeError {
     )]
     UnevenZones { shards: usize, room: usize },
     #[error(
-        "the items take {:.1} MiB, and {nodes} nodes would have room for {:.1} MiB; \
-         --evict goes ahead and drops what does not fit",
-        mib(*used_bytes), mib(*room_bytes)
+        "the items take {:.1} MiB, and {nodes} nodes would have room for {:.1} MiB; {}",
+        mib(*used_bytes),
+        mib(*room_bytes),
+        if *can_evict { "--evict goes ahead and drops the rest" } else { "this cluster never evicts" }
     )]
-    WouldNotFit { used_bytes: u64, room_bytes: u64, nodes: usize },
+    WouldNotFit { used_bytes: u64, room_bytes: u64, nodes: usize, can_evict: bool },
 }
 
 fn mib(bytes: u64) -> f64 {
@@ -111,9 +116,17 @@ impl Records {
             return Err(ResizeError::TooManyColumns(columns));
         }
 
+        // A group that could not begin for want of a node has nothing, and may never get one.
+        let is_stillborn = |first| {
+            let has_slots =
+                |group| self.layout.map.assignments().any(|it| it.place.id.group == group);
+            spec.in_all_lanes(first).any(|group| !self.views.contains_key(&group))
+                && !spec.in_all_lanes(first).any(has_slots)
+        };
+        layout.groups.retain(|&group, _| !is_stillborn(group));
+
         let homes = homes::plan(self, &layout)?;
-        // Each lane has one group per set, with consecutive numbers.
-        let in_all_lanes = |first: GroupId| first..first + lanes;
+        let in_all_lanes = |group| spec.in_all_lanes(group);
         let closed: Vec<_> = homes.closed.iter().copied().flat_map(in_all_lanes).collect();
         let numbered = (layout.next_group..).step_by(lanes as usize).zip(&homes.opened);
         let opened: BTreeMap<_, _> = numbered
@@ -136,14 +149,20 @@ impl Records {
         Ok(layout)
     }
 
-    /// Fails unless the items would fit on this many nodes.
-    pub fn check_room(&self, nodes: usize) -> Result<(), ResizeError> {
+    /// Fails unless the items would fit on this many nodes, or may be evicted.
+    pub fn check_room(&self, nodes: usize, evicts: bool) -> Result<(), ResizeError> {
         let columns = (nodes * usize::from(self.spec.lanes) * self.spec.code.data_columns()) as u64;
         // A column is full a little short of its quota, and columns fill unevenly.
         let room_bytes = columns * (self.spec.limits.quota_bytes / 8 * 7);
         let used_bytes = self.used_bytes();
-        let fits = used_bytes <= room_bytes;
-        fits.then_some(()).ok_or(ResizeError::WouldNotFit { used_bytes, room_bytes, nodes })
+        let can_evict = self.spec.limits.evict;
+        let fits = used_bytes <= room_bytes || (evicts && can_evict);
+        fits.then_some(()).ok_or(ResizeError::WouldNotFit {
+            used_bytes,
+            room_bytes,
+            nodes,
+            can_evict,
+        })
     }
 
     /// How much of the columns' quotas the items take.
@@ -190,12 +209,52 @@ impl Layout {
         (0..self.seats.len()).filter(|&at| !self.leaving.contains(&self.seats[at].id()))
     }
 
+    /// Whether no stage of the plan would put too many of a group's shards in one zone.
+    pub(super) fn will_respect_zones(&self, code: Code) -> bool {
+        let is_spread = |set: &Set| {
+            placement::is_set(code, &self.seats, set)
+                && placement::is_spread(code, &self.seats, set.iter().copied())
+        };
+        let mut groups = self.groups.clone();
+        self.resize.iter().flat_map(|resize| &resize.stages).all(|stage| match stage {
+            Stage::Open(opened) => opened.values().all(is_spread),
+            Stage::Rehome(wave) => {
+                wave.iter().all(|it| it.apply(&mut groups).is_some_and(is_spread))
+            }
+            _ => true,
+        })
+    }
+
     /// The layout that asks the controller to do away with these seats. It gives up what is left
-    /// of any plan; the slot moves that have begun still finish.
+    /// of any plan, but for what is under way: slots finish their moves, and so do shards, unless
+    /// they would go to a leaving seat. The next plan must find every shard at its home.
     pub fn without(&self, leaving: &[NodeId]) -> Layout {
         let mut layout = self.successor();
         layout.leaving.extend(leaving);
-        layout.resize.iter_mut().for_each(|resize| resize.stages.clear());
+        let staying: Vec<_> = layout.staying().collect();
+        let Some(Resize { stages, .. }) = &mut layout.resize else { return layout };
+        if let Some(Stage::Rehome(wave)) = std::mem::take(stages).pop_front() {
+            let either_way = |it: Rehoming| [it, Rehoming { from: it.to, to: it.from, ..it }];
+            let onto_stayer = |it| either_way(it).into_iter().find(|it| staying.contains(&it.to));
+            stages.push_back(Stage::Rehome(wave.into_iter().filter_map(onto_stayer).collect()));
+        }
         layout
+    }
+}
+
+impl Rehoming {
+    /// Gives the group's seats afterwards, if it has such a column.
+    pub fn apply<'a>(&self, groups: &'a mut BTreeMap<GroupId, Set>) -> Option<&'a Set> {
+        let set = groups.get_mut(&self.group)?;
+        *set.get_mut(usize::from(self.column))? = self.to;
+        Some(set)
+    }
+}
+
+impl Spec {
+    /// A group and its like in the other lanes. They have the same seats, and consecutive numbers.
+    fn in_all_lanes(&self, group: GroupId) -> Range<GroupId> {
+        let first = group - GroupId::from(self.lane_of(group));
+        first..first + GroupId::from(self.lanes)
     }
 }

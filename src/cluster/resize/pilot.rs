@@ -7,7 +7,7 @@ use super::{Rehoming, Resize, Stage};
 use crate::cluster::controller::available;
 use crate::cluster::health::Verdicts;
 use crate::cluster::{
-    Assignment, Decision, GroupId, Health, Layout, Member, Records, Seat, State, placement,
+    Assignment, Decision, GroupId, Health, Layout, Member, NodeId, Records, Seat, State, placement,
 };
 
 /// A plan waits until no node has joined for this many leases.
@@ -22,6 +22,9 @@ pub struct Pilot {
 
 impl Pilot {
     pub fn decide(&mut self, records: &Records, verdicts: &Verdicts, now_us: u64) -> Vec<Decision> {
+        if let Some(next) = rescue(records, verdicts).or_else(|| forgive(records)) {
+            return vec![Decision::layout(next)];
+        }
         if !records.layout.has_tasks() {
             return self
                 .plan(records, verdicts, now_us)
@@ -59,6 +62,45 @@ impl Pilot {
         self.since_us = Some(now_us);
         records.plan_resize(&self.joining, &[]).ok()
     }
+}
+
+/// Gives another home to a lost column whose seat is leaving. It would wait for that seat's node
+/// for ever, and no slot could move from it or to it.
+fn rescue(records: &Records, verdicts: &Verdicts) -> Option<Layout> {
+    let Records { spec, layout, views, members, .. } = records;
+    let mut vacancies = views.values().flat_map(|view| view.vacant().map(|it| (view.group, it)));
+    vacancies.find_map(|(group, column)| {
+        let set = layout.groups.get(&group)?;
+        let from = set[usize::from(column)];
+        if !layout.leaving.contains(&layout.seats[from].id()) {
+            return None;
+        }
+        let fits = |&to: &usize| {
+            let others = set.iter().copied().filter(|&seat| seat != from);
+            !set.contains(&to)
+                && placement::is_spread(spec.code, &layout.seats, others.chain([to]))
+                && members
+                    .get(&layout.seats[to].id())
+                    .is_some_and(|it| available(it, verdicts).is_some())
+        };
+        let load = |seat: &usize| layout.groups.values().filter(|set| set.contains(seat)).count();
+        let to = layout.staying().filter(fits).min_by_key(load)?;
+        let mut next = layout.without(&[]);
+        for group in spec.in_all_lanes(group) {
+            Rehoming { group, column, from, to }.apply(&mut next.groups);
+        }
+        next.fits(spec).then_some(next)
+    })
+}
+
+/// A replaced node that has been removed is a stranger again, free to join.
+fn forgive(records: &Records) -> Option<Layout> {
+    let is_member = |id: &NodeId| records.members.contains_key(id);
+    (!records.layout.replaced.iter().all(is_member)).then(|| {
+        let mut next = records.layout.successor();
+        next.replaced.retain(is_member);
+        next
+    })
 }
 
 /// While a seat's node is in trouble, a new node waits to see whether it is needed there.
@@ -132,14 +174,11 @@ impl Step<'_> {
 
     /// Healing does the work. Gives the shards' bytes once all are at their new homes.
     fn rehome(&mut self, wave: &[Rehoming]) -> Option<u64> {
-        for &Rehoming { group, column, seat } in wave {
-            *self.next.groups.get_mut(&group)?.get_mut(usize::from(column))? = seat;
-        }
-        wave.iter().try_fold(0u64, |bytes, &Rehoming { group, column, seat }| {
+        wave.iter().try_for_each(|it| it.apply(&mut self.next.groups).map(drop))?;
+        wave.iter().try_fold(0u64, |bytes, &Rehoming { group, column, to, .. }| {
             // A group that has not begun will begin where it belongs.
             let Some(view) = self.records.views.get(&group) else { return Some(bytes) };
-            let node =
-                self.records.members.get(&self.next.seats.get(seat)?.id())?.registration.node;
+            let node = self.records.members.get(&self.next.seats.get(to)?.id())?.registration.node;
             view.role(node).filter(|role| role.column == column && role.state == State::Settled)?;
             let report = self.records.group_report(node, group)?;
             (report.epoch == view.epoch).then_some(bytes.saturating_add(report.converted_bytes))

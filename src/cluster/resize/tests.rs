@@ -190,6 +190,30 @@ fn zones_hold_throughout_or_the_resize_is_refused() {
 }
 
 #[test]
+fn a_spare_must_suit_the_zones_of_the_stages_to_come() {
+    let mut cluster = Cluster::new("copies:2", 1, &["a", "b", "c", "d"]);
+    let joining = [Seat { name: "new".into(), zone: Some("e".into()) }];
+    register(&mut cluster.records, 9, "e", true);
+    let records = &mut cluster.records;
+    records.layout = records.plan_resize(&joining, &[]).unwrap();
+    let fits = |&seat: &usize| records.with_spare(seat, &records.members[&node(9).id]).is_some();
+    assert_eq!((0..4).filter(fits).count(), 2, "the new seat is to share groups with two others");
+}
+
+#[test]
+fn a_replaced_node_is_a_spare_until_it_is_removed() {
+    let mut cluster = Cluster::new("copies:2", 1, &[""; 3]);
+    cluster.records.layout.replaced.insert(node(3).id);
+    cluster.start("");
+    (0..10).for_each(|_| cluster.step());
+    assert_eq!(cluster.records.layout.seats.len(), 3);
+    cluster.records.remove(node(3));
+    cluster.step();
+    register(&mut cluster.records, 3, "", false);
+    cluster.settle(4);
+}
+
+#[test]
 fn a_removal_takes_over_from_a_resize_at_any_step() {
     for steps in 4..24 {
         let mut cluster = Cluster::new("rdp:4+2", 1, &[""; 6]);

@@ -25,6 +25,8 @@ const SCAN_KEYS: usize = scaled(64, 1);
 const CROWDED_KEYS: usize = scaled(4096, 2);
 /// Beyond this many, the attempt is given up.
 const MAX_KEYS: usize = scaled(1 << 16, 6);
+/// A target that is full, and may not evict, is not soon otherwise.
+const FULL_RETRY_LEASES: u64 = 10;
 
 /// The simulator's columns hold a few keys. With small bounds, moving them still takes a while.
 const fn scaled(real: usize, simulated: usize) -> usize {
@@ -36,6 +38,8 @@ pub struct Departure {
     attempt: Attempt,
     phase: Phase,
     is_sealed: bool,
+    /// The target's column is lost, and has no node yet.
+    pub is_target_lost: bool,
     /// Keys whose present state the target lacks.
     due: BTreeSet<Box<[u8]>>,
     sent_since_scan: usize,
@@ -69,6 +73,7 @@ impl Departure {
             attempt: Attempt::default(),
             phase: Phase::Failed { retry_us: 0 },
             is_sealed: false,
+            is_target_lost: false,
             due: BTreeSet::new(),
             sent_since_scan: 0,
             in_flight: 0,
@@ -122,11 +127,10 @@ impl Departure {
         self.in_flight < WINDOW && self.in_flight_bytes < WINDOW_BYTES
     }
 
-    fn send(&mut self, step: Transfer<'_>, out: &mut ByteQueue, cx: &mut Context<'_>) {
+    fn send(&mut self, step: Transfer<'_>, out: &mut ByteQueue) {
         let before = out.len();
         frame::write(&(self.slot_move, self.attempt, step), out.back());
         let len = out.len() - before;
-        cx.post.meter().charge_move(len, cx.spec, cx.now.mono_us);
         self.in_flight += 1;
         self.in_flight_bytes += len;
         self.moved_bytes += len as u64;
@@ -137,6 +141,7 @@ impl Departure {
         self.in_flight -= 1;
         self.in_flight_bytes -= len_bytes;
         self.heard_us = cx.now.mono_us;
+        self.is_target_lost = outcome == Outcome::Unavailable;
         match (outcome, self.phase) {
             (_, Phase::Opened | Phase::Over) => {}
             (Outcome::Exists, _) | (Outcome::Done, Phase::Opening) => self.phase = Phase::Opened,
@@ -145,6 +150,11 @@ impl Departure {
             // Sealed slots are served nowhere, so they cannot wait for room at the target.
             (Outcome::OutOfMemory, _) if self.is_sealed => {
                 tracing::error!("the target of a slot move is full, so an item is dropped");
+            }
+            (_, Phase::Failed { .. }) => {}
+            (Outcome::OutOfMemory, _) => {
+                tracing::warn!("slots {} wait for room at their target", self.slot_move.slots);
+                self.fail(cx.now.mono_us + FULL_RETRY_LEASES * cx.spec.lease_us());
             }
             _ => self.fail(cx.now.mono_us + cx.spec.heartbeat_us()),
         }
@@ -160,10 +170,15 @@ impl Owner {
         out: &mut ByteQueue,
         cx: &mut Context<'_>,
     ) -> bool {
-        if !self.may_answer(cx) || !ground.arena.holdings.has_all() {
+        // A rebuild comes first, unless clients wait for the move.
+        let is_sealed = ground.replica.contents.tenure.sealed().is_some();
+        if !self.may_answer(cx) || !(is_sealed || ground.arena.holdings.has_all()) {
             return false;
         }
         self.choose_departure(ground);
+        if self.departure.is_some() {
+            store!(self, ground, cx, mut store => store.flush_if_due());
+        }
         // While it is out of its place, `note` misses only the removal of a damaged value.
         let Some(mut departure) = self.departure.take() else { return false };
         let is_busy = self.depart(&mut departure, ground, out, cx);
@@ -199,14 +214,14 @@ impl Owner {
                 let count = departure.attempt.count.wrapping_add(1);
                 departure.attempt = Attempt { epoch: cx.view.epoch, count };
                 departure.phase = Phase::Beginning;
-                departure.send(Transfer::Begin, out, cx);
+                departure.send(Transfer::Begin, out);
             }
             Phase::Scanning { cursor } => is_busy = self.scan(departure, cursor, ground, cx),
             Phase::Sealed if is_idle && (self.is_tenure_stable() || !Rule::StableSeal.holds()) => {
                 let summary = ground.replica.contents.column.summary();
                 let (last_cas, flush_at) = (summary.last_cas, summary.flush_at);
                 departure.phase = Phase::Opening;
-                departure.send(Transfer::Open { last_cas, flush_at }, out, cx);
+                departure.send(Transfer::Open { last_cas, flush_at }, out);
             }
             Phase::Opened => self.let_go(slot_move, ground, cx),
             _ => {}
@@ -214,9 +229,14 @@ impl Owner {
         while departure.has_room()
             && let Some(key) = departure.due.pop_first()
         {
-            let parcel = store!(self, ground, cx, store => store.export(&key));
-            let parcel = parcel.expect("nothing is unconverted");
-            departure.send(Transfer::Item { key: &key, parcel }, out, cx);
+            match store!(self, ground, cx, store => store.export(&key)) {
+                Ok(parcel) => departure.send(Transfer::Item { key: &key, parcel }, out),
+                Err(blocked) => {
+                    self.demand(blocked, 0, ground);
+                    departure.due.insert(key);
+                    return false;
+                }
+            }
             departure.sent_since_scan += 1;
         }
         is_busy
@@ -237,9 +257,18 @@ impl Owner {
         departure.sent_since_scan = 0;
         let (slots, enough) = (departure.slot_move.slots, departure.due.len() + SCAN_KEYS);
         for _ in 0..SCAN_BUCKETS {
-            let next = ground.replica.contents.column.scan(cursor, |Item { key, .. }| {
-                departure.due.extend(slots.contains(slot_of(key)).then(|| key.into()));
-            });
+            let next =
+                ground.replica.contents.column.scan(cursor, |Item { key, value, .. }| {
+                    // Only what the scan finds is paced, or clients' writes could stop it for good.
+                    if slots.contains(slot_of(key)) {
+                        departure.due.insert(key.into());
+                        cx.post.meter().charge_move(
+                            key.len() + value.len(),
+                            cx.spec,
+                            cx.now.mono_us,
+                        );
+                    }
+                });
             let Some(next) = next else {
                 self.amend_tenure(Term::Seal(departure.slot_move), ground);
                 departure.phase = Phase::Sealed;

@@ -170,7 +170,7 @@ impl Owner {
             Err(blocked) => {
                 // A touch must not be passed by the reads behind it, and no install ends a freeze.
                 let stays = command.action.is_write() || blocked == Blocked::NoRoom;
-                self.demand(blocked, &Errand::Command(*command), ground, cx);
+                self.demand(blocked, 0, ground);
                 return Err(if stays { Delay::InLine } else { Delay::Parked });
             }
         };
@@ -221,7 +221,7 @@ impl Owner {
                     _ => Ok(Outcome::Unavailable),
                 };
                 let outcome = result.map_err(|blocked| {
-                    self.demand(blocked, errand, ground, cx);
+                    self.demand(blocked, room_needed(errand, cx), ground);
                     Delay::InLine
                 })?;
                 // A failed condition is logged too: run again after the gateway's later writes,
@@ -265,33 +265,15 @@ impl Owner {
         }
     }
 
-    /// Asks for the conversion that would unblock a command: its value, or the space at the top.
-    fn demand(
-        &mut self,
-        blocked: Blocked,
-        errand: &Errand<'_>,
-        ground: &Ground<'_>,
-        cx: &Context<'_>,
-    ) {
-        let bytes = match blocked {
-            Blocked::Unreadable(bytes) => bytes,
-            Blocked::NoRoom => {
-                let top = ground.replica.contents.column.summary().top as usize;
-                let len = match errand {
-                    Errand::Command(Command {
-                        action:
-                            Action::Store { mode: Mode::Append | Mode::Prepend, .. }
-                            | Action::Store { mode: Mode::AppendOrAdd | Mode::PrependOrAdd, .. }
-                            | Action::Invalidate(_),
-                        ..
-                    }) => cx.spec.limits.max_value_bytes as usize,
-                    _ => errand.value().len(),
-                };
-                top..top + len + TRAILER_ROOM_BYTES
-            }
-        };
+    /// Asks for the conversion that would unblock a command: of the value that it reads, or of
+    /// room at the top for one of `len_bytes`.
+    pub(super) fn demand(&mut self, blocked: Blocked, len_bytes: usize, ground: &Ground<'_>) {
+        let top = ground.replica.contents.column.summary().top as usize;
         if self.demands.len() < MAX_DEMANDS {
-            self.demands.push(bytes);
+            self.demands.push(match blocked {
+                Blocked::Unreadable(bytes) => bytes,
+                Blocked::NoRoom => top..top + len_bytes + TRAILER_ROOM_BYTES,
+            });
         }
     }
 
@@ -316,6 +298,20 @@ impl Owner {
         let is_urgent = store!(self, ground, cx, store => store.maintain());
         self.maintained = self.log.latest();
         is_urgent || !self.inspections.is_empty()
+    }
+}
+
+/// The longest value that it may store.
+fn room_needed(errand: &Errand<'_>, cx: &Context<'_>) -> usize {
+    match errand {
+        Errand::Command(Command {
+            action:
+                Action::Store { mode: Mode::Append | Mode::Prepend, .. }
+                | Action::Store { mode: Mode::AppendOrAdd | Mode::PrependOrAdd, .. }
+                | Action::Invalidate(_),
+            ..
+        }) => cx.spec.limits.max_value_bytes as usize,
+        _ => errand.value().len(),
     }
 }
 

@@ -74,6 +74,12 @@ impl Owner {
             let Bounce { gateway, sequence, news } = bounce;
             cx.send(gateway, Body::Moved { column, sequence, news });
         }
+        // Sealed slots share the fate of their target.
+        if self.departure.as_ref().is_some_and(|it| it.is_target_lost) {
+            for Bounce { gateway, sequence, .. } in self.bounces.drain(..) {
+                cx.send(gateway, Body::Reply { column, sequence, outcome: Outcome::Unavailable });
+            }
+        }
     }
 
     /// The target's side of a slot move.
@@ -111,7 +117,8 @@ impl Owner {
                 return store!(self, ground, cx, store => store.import(key, parcel));
             }
             Transfer::Open { last_cas, flush_at } => {
-                store!(self, ground, cx, mut store => store.succeed(last_cas, flush_at));
+                let was_idle = contents.tenure.is_idle(slot_move.place.id);
+                store!(self, ground, cx, mut store => store.succeed(slots, last_cas, flush_at, was_idle));
                 self.amend_tenure(Term::Place(slot_move), ground);
             }
         }

@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 use crate::cluster::{Layout, NodeId, Records, Resize, Seat, Stage, Volume};
 use crate::slots::SLOTS;
 
+/// Anyone may ask for a plan, and it is made on the control thread.
+const MAX_JOINING: usize = 100;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ResizeStatus {
     pub nodes_before: usize,
@@ -91,11 +94,12 @@ impl Outline {
         let seated = |name| seated(name).with_context(|| format!("{name:?} has no seat"));
         let leaving = names(leaving).map(seated).collect::<Result<Vec<_>>>()?;
         ensure!(joining.len() + leaving.len() > 0, "name a node to add or to remove");
+        ensure!(joining.len() <= MAX_JOINING, "a dry run adds at most {MAX_JOINING} nodes");
 
         let layout = records.plan_resize(&joining, &leaving)?;
         let resize = ResizeStatus::planned(&layout).context("the plan is empty")?;
-        if !evicts && resize.nodes_after < resize.nodes_before {
-            records.check_room(resize.nodes_after)?;
+        if resize.nodes_after < resize.nodes_before {
+            records.check_room(resize.nodes_after, evicts)?;
         }
         Ok(Outline { resize, tasks: tasks(layout) })
     }
@@ -106,17 +110,13 @@ pub fn names(list: &str) -> impl Iterator<Item = &str> {
     list.split(',').filter(|name| !name.is_empty())
 }
 
-fn tasks(Layout { seats, mut groups, map, leaving, resize, .. }: Layout) -> Vec<String> {
+fn tasks(Layout { seats, map, leaving, resize, .. }: Layout) -> Vec<String> {
     let (name, mut tasks) = (|seat: usize| seats[seat].name.as_str(), Vec::new());
     for stage in resize.into_iter().flat_map(|resize| resize.stages) {
         match stage {
-            Stage::Rehome(wave) => tasks.extend(wave.iter().filter_map(|it| {
-                let from = std::mem::replace(
-                    &mut groups.get_mut(&it.group)?[usize::from(it.column)],
-                    it.seat,
-                );
-                let (from, to) = (name(from), name(it.seat));
-                Some(format!("move column {} of group {} from {from} to {to}", it.column, it.group))
+            Stage::Rehome(wave) => tasks.extend(wave.iter().map(|it| {
+                let (from, to) = (name(it.from), name(it.to));
+                format!("move column {} of group {} from {from} to {to}", it.column, it.group)
             })),
             Stage::Open(opened) => tasks.extend(opened.iter().map(|(group, set)| {
                 let homes: Vec<_> = set.iter().map(|&seat| name(seat)).collect();

@@ -215,6 +215,38 @@ fn a_shrink_finishes_whoever_dies_in_whichever_stage() {
     }
 }
 
+#[test]
+fn removing_a_newcomer_that_died_for_good_ends_the_resize_at_any_point() {
+    for (seed, steps) in (0..).zip([1, 3, 5, 6, 7, 8, 10]) {
+        println!("seed {seed}: it dies at version {steps} of the layout");
+        let (mut world, mut workload) =
+            (started(seed, &shape("rdp:2+2")), Workload::new(40, false));
+        (0..2).for_each(|_| world.add());
+        world.run_under(&mut workload, "the step", |it| {
+            it.coordinator.records.layout.version >= steps
+        });
+        let victim = 4 + seed as usize % 2;
+        world.crash(victim, false);
+        world.run_for(2 * LEASE_US);
+        world.remove(&[victim, 9 - victim][..1 + usize::from(seed % 3 == 0)]);
+        world.run_under(&mut workload, "the shrink", |world| world.removed.contains(&victim));
+        world.audit(Promise::Everything);
+    }
+}
+
+#[test]
+fn dead_nodes_can_be_removed_even_if_their_columns_are_lost() {
+    let shape = Shape { give_up_after_us: 6 * LEASE_US, lanes: 2, ..shape("copies:2") };
+    let (mut world, mut workload) =
+        (World::of_size(5, 1, &shape, |_| ()), Workload::new(40, false));
+    world.run_under(&mut workload, "the cluster starts", |world| world.is_healed());
+    (0..2).for_each(|machine| world.crash(machine, true));
+    world.run_until("a column is lost", |world| world.view(0).vacant().count() == 1);
+    world.remove(&[0, 1]);
+    world.run_under(&mut workload, "the shrink", |world| world.removed.len() == 2);
+    world.audit(Promise::NothingStale);
+}
+
 /// Three copies on four nodes, with one key whose move has just reached `phase`.
 fn moving(phase: &str) -> (World, usize, [Machine; 2]) {
     let mut world =

@@ -5,6 +5,7 @@ mod conversion;
 mod fetching;
 mod following;
 mod model;
+mod parcels;
 mod space;
 
 use std::collections::BTreeMap;
