@@ -61,7 +61,7 @@ $(VENV)/installed: $(CLIENTS)/requirements.txt | packages
 
 # Far more simulator seeds than `make test` has time for.
 soak:
-	XORCACHE_SEEDS=10000 cargo test --release --lib sim::
+	XORCACHE_SEEDS=10000 XORCACHE_NODES=100 cargo test --release --lib sim::
 
 .PHONY: fuzz
 # Ten minutes for each of the three client protocols and the peer protocol.

@@ -351,9 +351,10 @@ fn slot_moves_keep_to_the_recovery_rate() {
 }
 
 #[test]
-fn a_hundred_nodes_survive_failures_and_grow() {
+fn a_cluster_of_many_pods_survives_failures_and_grows() {
+    let nodes = setting("XORCACHE_NODES", 50) as usize;
     let mut world =
-        World::of_size(100, 1, &shape("rdp:4+2"), |spec| spec.limits.quota_bytes = 64 << 10);
+        World::of_size(nodes, 1, &shape("rdp:4+2"), |spec| spec.limits.quota_bytes = 64 << 10);
     world.run_until("the cluster starts", |world| world.coordinator.records.is_serving());
     let mut workload = Workload::new(60, false);
     [7, 8].into_iter().for_each(|machine| world.crash(machine, false));
@@ -363,5 +364,5 @@ fn a_hundred_nodes_survive_failures_and_grow() {
     [7, 8].into_iter().for_each(|machine| world.start(machine));
     world.add();
     world.audit(Promise::Everything);
-    assert_eq!(world.coordinator.records.layout.seats.len(), 101);
+    assert_eq!(world.coordinator.records.layout.seats.len(), nodes + 1);
 }
