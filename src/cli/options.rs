@@ -92,6 +92,12 @@ pub fn resolve(text: &str, default_port: u16) -> Result<Vec<SocketAddr>> {
     Ok(addresses.with_context(|| format!("cannot resolve {text:?}"))?.collect())
 }
 
+/// The one of `known` that `typed` may be a slip for.
+pub fn nearest<'a>(typed: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let scored = known.map(|name| (strsim::jaro_winkler(typed, name), name));
+    scored.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|best| best.0 > 0.8).map(|best| best.1)
+}
+
 /// Whether so many workers can have a CPU each. Pinned to shared ones, they would wait for each
 /// other while another CPU idles.
 pub fn can_pin(workers: usize) -> bool {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 
-use crate::cli::files;
+use crate::cli::{files, options};
 use crate::server::tls::{TlsSettings, Verify};
 
 /// These tune memcached's slabs, LRU, hash table and buffers. Each may have `no_` in front.
@@ -63,10 +63,8 @@ impl Extended {
 }
 
 fn suggestion(name: &str) -> Option<String> {
-    let likeness = |known: &str| strsim::jaro_winkler(name, known);
     let known = SUPPORTED.split(' ').chain(TUNING.split(' '));
-    let nearest = known.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))?;
-    (likeness(nearest) > 0.8).then(|| format!("; did you mean {nearest}?"))
+    options::nearest(name, known).map(|nearest| format!("; did you mean {nearest}?"))
 }
 
 /// Reads the files that `options` name, and checks that they make a server.

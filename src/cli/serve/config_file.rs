@@ -10,7 +10,7 @@ use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, ValueHint}
 use toml::de::{DeTable, DeValue};
 
 use super::{Arguments, debian_file};
-use crate::cli::{files, invocation};
+use crate::cli::{files, invocation, options};
 
 /// The process's arguments, with the file's keys for the flags that were not `given`.
 pub fn merge(path: &Path, given: &ArgMatches) -> Result<Arguments> {
@@ -65,15 +65,14 @@ fn find<'a>(command: &'a Command, key: &str, value: &DeValue) -> Result<&'a Arg>
         bail!("this file has no sections, so take [{}] out", key.escape_debug());
     }
     let wanted = key.trim().to_lowercase().replace('_', "-");
-    let known = command.get_arguments().filter_map(|arg| Some((arg.get_long()?, arg)));
-    let known = known.filter(|(name, _)| !matches!(*name, "config" | "help" | "version"));
-    let likeness = |name| strsim::jaro_winkler(&wanted, name);
-    match known.max_by(|a, b| likeness(a.0).total_cmp(&likeness(b.0))) {
-        Some((name, arg)) if name == wanted => Ok(arg),
-        Some((name, _)) if likeness(name) > 0.7 => {
-            bail!("unknown key {key:?}; did you mean {name}?")
-        }
-        _ => {
+    let is_key = |arg: &&Arg| !matches!(arg.get_long(), Some("config" | "help" | "version"));
+    let known = || command.get_arguments().filter(is_key);
+    if let Some(arg) = known().find(|arg| arg.get_long() == Some(&wanted)) {
+        return Ok(arg);
+    }
+    match options::nearest(&wanted, known().filter_map(Arg::get_long)) {
+        Some(name) => bail!("unknown key {key:?}; did you mean {name}?"),
+        None => {
             bail!("unknown key {key:?}; the keys are the flags that `xorcache serve --help` lists")
         }
     }

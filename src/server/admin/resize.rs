@@ -5,6 +5,7 @@ use std::fmt;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::summary::mib;
 use crate::cluster::{Layout, NodeId, Records, Resize, Seat, Stage, Volume};
 use crate::slots::SLOTS;
 
@@ -155,8 +156,4 @@ impl fmt::Display for Outline {
             mib(planned.slot_bytes),
         )
     }
-}
-
-fn mib(bytes: u64) -> f64 {
-    bytes as f64 / f64::from(1 << 20)
 }

@@ -95,10 +95,13 @@ impl Display for NodeState {
 
 impl Display for Progress {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let mib = |bytes: u64| bytes as f64 / f64::from(1 << 20);
         let done = mib(self.converted_bytes);
         write!(f, "{done:.1} of {:.1} MiB", done + mib(self.remaining_bytes))?;
         let left = self.seconds_left.map(Duration::from_secs).map(humantime::format_duration);
         left.map_or(Ok(()), |left| write!(f, ", about {left} left"))
     }
+}
+
+pub fn mib(bytes: u64) -> f64 {
+    bytes as f64 / f64::from(1 << 20)
 }
