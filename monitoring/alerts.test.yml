@@ -34,12 +34,27 @@ tests:
     input_series:
       - {series: 'xorcache_coordinator_age_seconds{job="xorcache", instance="a"}', values: 0x20}
       - {series: 'xorcache_cluster_whole{job="xorcache", instance="a"}', values: 1 1 0x5 1x12}
+      - {series: 'xorcache_cluster_resizing{job="xorcache", instance="a"}', values: 0x20}
       - {series: 'xorcache_cluster_tolerates{job="xorcache", instance="a"}', values: 2 2 1x5 2x12}
       - {series: 'up{job="xorcache", instance="b"}', values: 1 1 0 1x17}
       - {series: 'xorcache_uptime_seconds{job="xorcache", instance="b"}', values: 500 560 _ 5+60x17}
       - {series: 'xorcache_cluster_columns_lost_total{job="xorcache", instance="b"}', values: 3 3 _ 3x17}
     promql_expr_test:
       - {expr: 'count_over_time(ALERTS{alertstate="firing"}[20m])', eval_time: 20m, exp_samples: []}
+
+  - name: a long rebuild is told, and a long resize is not
+    interval: 1m
+    input_series:
+      - {series: 'xorcache_coordinator_age_seconds{job="rebuilds"}', values: 0x20}
+      - {series: 'xorcache_cluster_whole{job="rebuilds"}', values: 0x20}
+      - {series: 'xorcache_cluster_resizing{job="rebuilds"}', values: 0x20}
+      - {series: 'xorcache_coordinator_age_seconds{job="grows"}', values: 0x20}
+      - {series: 'xorcache_cluster_whole{job="grows"}', values: 0x20}
+      - {series: 'xorcache_cluster_resizing{job="grows"}', values: 1x20}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 20m
+        exp_samples: [{labels: '{alertname="XorcacheDegraded"}', value: 1}]
 
   - name: a loss is told at once
     interval: 1m

@@ -29,12 +29,21 @@ groups:
           description: Start the nodes that are down, or add spares. Restart nothing meanwhile.
 
       - alert: XorcacheDegraded
-        expr: max by (job) (xorcache_cluster_whole and xorcache_coordinator_age_seconds < 10) == 0
+        # Shards are away from home during a resize, but redundancy stays.
+        expr: max by (job) (xorcache_cluster_whole + xorcache_cluster_resizing and xorcache_coordinator_age_seconds < 10) == 0
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.job }} has not been whole for 15 minutes"
           description: "`xorcache status` shows which node is missing, or how far the rebuild is."
+
+      - alert: XorcacheResizeStuck
+        expr: min by (job) (xorcache_cluster_resizing and xorcache_coordinator_age_seconds < 10) == 1
+        for: 6h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.job }} has been resizing for 6 hours"
+          description: "`xorcache status` shows how far it is. If a new node has died for good, remove it."
 
       - alert: XorcacheCannotFailOver
         expr: min by (job) (xorcache_coordinator_age_seconds) > 10

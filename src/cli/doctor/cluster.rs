@@ -9,9 +9,12 @@ use anyhow::Result;
 use super::finding::{Finding, Report, failure, ok, warning};
 use crate::cli::admin::AdminFlags;
 use crate::cli::block_on;
-use crate::cluster::Registration;
+use crate::cluster::{Registration, Spec};
 use crate::server::Config;
-use crate::server::admin::status::{NodeState, Status};
+use crate::server::admin::status::NodeState::{
+    Drained, Draining, Joining, Removing, Running, Spare,
+};
+use crate::server::admin::status::Status;
 use crate::server::etcd::{Access, Definition, Registry};
 use crate::sys::Transport;
 
@@ -31,8 +34,11 @@ impl Etcd {
         self.0.iter().flatten().next()
     }
 
-    pub fn definition(&self) -> Option<&Definition> {
-        self.answer()?.0.as_ref()
+    /// The cluster's definition, and how many nodes it has or will have.
+    pub fn cluster(&self) -> Option<(&Spec, usize)> {
+        let (definition, registered) = self.answer()?;
+        let Definition { spec, founders, .. } = definition.as_ref()?;
+        Some((spec, founders.len().max(registered.len())))
     }
 
     pub fn check(&self, config: &Config, report: &mut Report) {
@@ -96,12 +102,13 @@ pub fn health(admin: SocketAddr) -> Finding {
             return warning(format!("{error:#}"), fix);
         }
     };
-    let is_well = |state| matches!(state, NodeState::Running | NodeState::Spare);
+    let is_well =
+        |state| matches!(state, Running | Spare | Joining | Removing | Draining | Drained);
     let unwell = status.nodes.iter().filter(|node| !is_well(node.state));
     let unwell: String = unwell.map(|node| format!("; {} is {}", node.name, node.state)).collect();
     let text = format!("failures tolerated: {}{unwell}", status.tolerates);
     let fix = match &*unwell {
-        "" => "wait for it to heal: xorcache status --watch",
+        "" => "wait for the rebuild or the resize: xorcache status --watch",
         _ => "start those nodes; if one runs, compare its secret and read its log",
     };
     match (status.serving, status.whole && unwell.is_empty()) {

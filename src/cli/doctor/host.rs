@@ -4,8 +4,8 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 
 use super::finding::{Finding, Report, failure, ok, warning};
+use crate::cluster::Spec;
 use crate::server::Config;
-use crate::server::etcd::Definition;
 use crate::sys::{self, Transport, machine};
 
 const MIB: u64 = 1 << 20;
@@ -37,10 +37,10 @@ impl Needs {
         }
     }
 
-    pub fn follow(&mut self, Definition { spec, founders, .. }: &Definition) {
+    pub fn follow(&mut self, spec: &Spec, nodes: usize) {
         self.memory_bytes = spec.memory_bytes;
         self.shards = spec.memory_bytes / spec.limits.quota_bytes.max(1);
-        self.links = u64::from(spec.lanes) * (founders.len() as u64).saturating_sub(1);
+        self.links = u64::from(spec.lanes) * (nodes as u64).saturating_sub(1);
     }
 }
 
@@ -107,13 +107,13 @@ fn huge_pages(needs: &Needs, reserved_bytes: u64, has_transparent: bool) -> Find
 }
 
 fn cpus(needs: &Needs, allowed: usize, governors: &[String]) -> Finding {
-    let text = format!("{} workers on {allowed} CPUs", needs.workers);
+    let text = format!("workers: {}, CPUs: {allowed}", needs.workers);
     match governors.iter().find(|&governor| governor != "performance") {
         _ if needs.workers > allowed => {
-            warning(text + ", so none is pinned", format!("threads = {allowed}, or -t {allowed}"))
+            warning(text + "; no worker is pinned", format!("threads = {allowed}, or -t {allowed}"))
         }
         Some(governor) => warning(
-            format!("{text}, which the governor {governor} may slow"),
+            format!("{text}; the governor {governor} may slow them"),
             "xorcache-tune governor performance, and GOVERNOR in /etc/default/xorcache",
         ),
         None => ok(text),
@@ -177,7 +177,7 @@ mod tests {
             (huge_pages(auto, 1088 * MIB, false), "ok", "1088 MiB"),
             (cpus(auto, 2, &[]), "warn", "threads = 2"),
             (cpus(auto, 4, &governors), "warn", "powersave"),
-            (cpus(auto, 4, &governors[..1]), "ok", "4 workers on 4 CPUs"),
+            (cpus(auto, 4, &governors[..1]), "ok", "workers: 4, CPUs: 4"),
             (rdma(Transport::Auto, absent()), "ok", "use TCP"),
             (rdma(Transport::Auto, down()), "warn", "port down"),
             (rdma(Transport::Rdma, absent()), "FAIL", "--transport tcp"),

@@ -39,8 +39,8 @@ pub fn run(arguments: Arguments, given: &ArgMatches) -> Result<()> {
 
     let mut needs = Needs::of(&config, memory_bytes);
     let etcd = cluster.map(|(name, members)| cluster::Etcd::read(&name, members));
-    if let Some(definition) = etcd.as_ref().and_then(cluster::Etcd::definition) {
-        needs.follow(definition);
+    if let Some((spec, nodes)) = etcd.as_ref().and_then(cluster::Etcd::cluster) {
+        needs.follow(spec, nodes);
     }
     host::check(&needs, &mut report);
     if let Some(etcd) = etcd {

@@ -88,6 +88,7 @@ fn record_cluster(status: &Status) {
     for (name, help, value) in [
         ("cluster_serving", "1 if every column has a serving owner.", status.serving.into()),
         ("cluster_whole", "1 if every shard is complete and at home.", status.whole.into()),
+        ("cluster_resizing", "1 while the cluster grows or shrinks.", status.resizing.into()),
         ("cluster_columns_vacant", "Lost columns without a node.", status.columns_vacant as u64),
         ("cluster_nodes_down", "Seats without a live node.", down.count() as u64),
         ("cluster_spares", "Nodes that wait for a seat.", spares.count() as u64),

@@ -67,6 +67,18 @@ fn in_a_browser_it_shows_a_whole_cluster_and_then_a_rebuild() {
 
 #[test]
 #[ignore = "needs Chromium: make test-monitoring"]
+fn in_a_browser_it_shows_a_resize() {
+    let server = Server::cluster(6, "-m 64 --lease 1s --recovery-rate 128k");
+    let admin = server.ports[0].admin;
+    Model::new(Misses::Forbidden).fill(&mut server.client(0), &mut seeded_rng(), 24 * MIB);
+    let _resize = Process::xorcache(&server.sandbox, "local resize 7");
+    wait_until("shards to move", || http_body(admin, "/status").contains("moving shards"));
+    let page = browse(admin, "page-resizing");
+    assert!(page.contains("From 6 to 7 nodes · moving shards") && page.contains(">node-6<"));
+}
+
+#[test]
+#[ignore = "needs Chromium: make test-monitoring"]
 fn in_a_browser_names_stay_text() {
     let site = Site::start(1, "");
     let _nodes = unruly_cluster(&site);

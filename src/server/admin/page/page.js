@@ -42,7 +42,8 @@ function toleranceTone(tolerates, shape) {
 
 function showHealth(status, shape) {
   const [verdict, tone] = status.whole ? ["whole", "good"]
-    : status.serving ? ["degraded", "warn"] : ["not serving every key", "bad"];
+    : status.serving ? [status.resizing ? "resizing" : "degraded", "warn"]
+    : ["not serving every key", "bad"];
   document.title = `${status.cluster}: ${verdict}`;
   byId("cluster").textContent = status.cluster;
   Object.assign(byId("verdict"), { textContent: verdict, className: tone });
@@ -50,7 +51,7 @@ function showHealth(status, shape) {
     `a lease of ${status.lease_ms} ms, as ${status.node} sees it`;
 
   const seated = status.nodes.filter((node) => node.seated);
-  const running = seated.filter((node) => node.state === "running").length;
+  const running = seated.filter((node) => ["running", "removing"].includes(node.state)).length;
   byId("health").replaceChildren(
     tile("Failures tolerated", status.tolerates, toleranceTone(status.tolerates, shape)),
     tile("Nodes running", `${running} of ${seated.length}`, running < seated.length ? "warn" : ""),
@@ -71,6 +72,17 @@ function showRebuild({ progress, rebuilding }) {
   byId("rebuild-bar").value = shareDone(progress);
   byId("rebuild-text").textContent = `${rebuilding} shards: ${bytes(done)} of ${bytes(done + left)}` +
     (seconds === null ? "" : `, about ${seconds} s left`);
+}
+
+function showResize({ resizing, resize }) {
+  byId("resize").hidden = !(resizing && resize);
+  if (!resize) return;
+  const { nodes_before: before, nodes_after: after, activity, planned, moved } = resize;
+  const parts = ["shards", "slots"].filter((part) => planned[part]);
+  const done = parts.reduce((sum, part) => sum + moved[part] / planned[part], 0);
+  byId("resize-bar").value = done / parts.length || 0;
+  byId("resize-text").textContent = [`From ${before} to ${after} nodes`, activity]
+    .concat(parts.map((part) => `${moved[part]} of ${planned[part]} ${part} moved`)).join(" · ");
 }
 
 function shardCell(group, node, shape) {
@@ -185,6 +197,7 @@ async function refresh() {
     const shape = shapeOf(status.code);
     showHealth(status, shape);
     showRebuild(status);
+    showResize(status);
     showGrid(status, shape);
     showTraffic(status, metrics);
     byId("main").hidden = false;
