@@ -24,7 +24,7 @@ impl Pool {
 
     pub const fn buffer_bytes(self) -> usize {
         match self {
-            Pool::Request => 4 << 10,
+            Pool::Request => 16 << 10,
             Pool::Bulk | Pool::Peer => 64 << 10,
         }
     }
@@ -32,7 +32,7 @@ impl Pool {
     /// A power of two.
     const fn buffers(self) -> u16 {
         match self {
-            Pool::Request => 256,
+            Pool::Request => 128,
             Pool::Bulk => 16,
             Pool::Peer => 32,
         }

@@ -139,7 +139,7 @@ impl<T> Socket<T> {
         self.burst = (turn, earlier_bytes + len_bytes);
         let pool = match from {
             Pool::Request if self.burst.1 >= BULK_BYTES => Pool::Bulk,
-            Pool::Bulk if len_bytes < Pool::Request.buffer_bytes() => Pool::Request,
+            Pool::Bulk if len_bytes < BULK_BYTES / 8 => Pool::Request,
             _ => self.pool,
         };
         std::mem::replace(&mut self.pool, pool) != pool
