@@ -26,6 +26,7 @@ mod linear;
 mod multiply;
 mod name;
 pub(crate) mod plan;
+mod prefetch;
 mod rdp;
 mod rs;
 #[cfg(test)]
@@ -34,6 +35,7 @@ mod tests;
 pub use kernel::{kernel_name, xor_into};
 pub(crate) use multiply::multiply_into;
 pub use name::ParseError;
+pub(crate) use prefetch::prefetch;
 use rdp::Rdp;
 
 /// The most columns that any code has.
@@ -154,7 +156,9 @@ impl Code {
         }
         match self.0 {
             Family::Rdp(rdp) if held == rdp.diagonal_column() => {
-                rdp.apply_to_diagonals(source, offset, delta, arena);
+                rdp.spread(source, offset, delta, |at, piece| {
+                    xor_into(&mut arena[at..][..piece.len()], piece);
+                });
             }
             Family::ReedSolomon { .. } if held != source => {
                 let factor = rs::factor(held - self.data_columns(), source);
@@ -163,6 +167,24 @@ impl Code {
             _ => {
                 xor_into(&mut arena[offset..][..delta.len()], delta);
             }
+        }
+    }
+
+    /// Prefetches what [`Code::apply_delta`] would change in a parity column, or in `source`.
+    pub(crate) fn prefetch_delta(
+        self,
+        held: usize,
+        source: usize,
+        offset: usize,
+        delta: &[u8],
+        arena: &[u8],
+    ) {
+        let fetch = |at: usize, piece: &[u8]| prefetch(&arena[at..][..piece.len()]);
+        match self.0 {
+            Family::Rdp(rdp) if held == rdp.diagonal_column() => {
+                rdp.spread(source, offset, delta, fetch);
+            }
+            _ => fetch(offset, delta),
         }
     }
 

@@ -80,23 +80,23 @@ impl Rdp {
     }
 
     /// A changed block alters its own diagonal, and that of the row parity block which it alters.
-    pub(super) fn apply_to_diagonals(
+    /// `visit` gets each piece of the delta with each offset in the diagonal parity that it goes to.
+    pub(super) fn spread(
         self,
         source: usize,
         offset: usize,
         mut delta: &[u8],
-        arena: &mut [u8],
+        mut visit: impl FnMut(usize, &[u8]),
     ) {
         let (mut unit, mut row) =
             (offset / self.unit_bytes(), offset % self.unit_bytes() / BLOCK_BYTES);
         let mut skip_bytes = offset % BLOCK_BYTES;
         while !delta.is_empty() {
             let (piece, rest) = delta.split_at(delta.len().min(BLOCK_BYTES - skip_bytes));
-            let parity = &mut arena[unit * self.unit_bytes()..][..self.unit_bytes()];
             for column in [source, self.row_column()] {
                 let diagonal = self.diagonal_of(column, row);
                 if diagonal < self.rows() {
-                    xor_into(&mut parity[block(diagonal)][skip_bytes..][..piece.len()], piece);
+                    visit(unit * self.unit_bytes() + block(diagonal).start + skip_bytes, piece);
                 }
             }
             (delta, skip_bytes) = (rest, 0);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::cluster::Spec;
 use crate::code::Code;
 use crate::protocol::peer::{Malformed, Run};
-use crate::store::Memory;
+use crate::store::{LOOKAHEAD_BYTES, Memory};
 
 /// A newcomer's runs hold no column, and are zero.
 const NOTHING: u8 = u8::MAX;
@@ -77,8 +77,27 @@ impl Arena {
         (self.memory.bytes_mut(), &self.holdings)
     }
 
+    pub fn bytes(&self) -> &[u8] {
+        self.memory.bytes()
+    }
+
     pub fn run(&self, run: Run) -> &[u8] {
         &self.memory.bytes()[self.holdings.bytes_of(run)]
+    }
+
+    /// Gets ready for [`Arena::apply`].
+    pub fn prefetch(&self, source: u8, offset: u64, delta: &[u8]) {
+        let (Holdings { run_bytes, columns, wanted, .. }, bytes) = (&self.holdings, self.bytes());
+        let delta = &delta[..delta.len().min(LOOKAHEAD_BYTES)];
+        if offset.saturating_add(delta.len() as u64) <= (columns.len() * run_bytes) as u64 {
+            self.code.prefetch_delta(
+                (*wanted).into(),
+                source.into(),
+                offset as usize,
+                delta,
+                bytes,
+            );
+        }
     }
 
     /// Applies a delta of data column `source` to whatever each run holds now.

@@ -7,7 +7,7 @@ use super::results::Results;
 use super::tenure::Tenure;
 use crate::cluster::{Epoch, Node};
 use crate::protocol::peer::{Entry, Malformed, Replication, Xid, frame};
-use crate::store::{Change, Column, Limits};
+use crate::store::{Change, Column, Limits, Lookahead};
 
 /// Everything about a data column but its bytes.
 pub struct Replica {
@@ -172,15 +172,36 @@ impl Contents {
 
     fn apply(&mut self, id: u8, mut update: &[u8], arena: &mut Arena) -> Result<(), Malformed> {
         while !update.is_empty() {
-            let entry = frame::decode_next(&mut update)?;
-            if let Entry::Change(change) = &entry
-                && let Some((offset, delta)) = change.delta()
-            {
-                arena.apply(id, offset, delta)?;
+            // A write is a change and a result.
+            let mut batch = [None; 2 * Lookahead::KEYS];
+            frame::fill(&mut batch, || {
+                (!update.is_empty()).then(|| frame::decode_next(&mut update)).transpose()
+            })?;
+            self.look_ahead(id, &batch, arena);
+            for entry in batch.iter().map_while(|entry| *entry) {
+                if let Entry::Change(change) = &entry
+                    && let Some((offset, delta)) = change.delta()
+                {
+                    arena.apply(id, offset, delta)?;
+                }
+                self.apply_to_index(entry)?;
             }
-            self.apply_to_index(entry)?;
         }
         Ok(())
+    }
+
+    fn look_ahead(&self, id: u8, batch: &[Option<Entry<'_>>], arena: &Arena) {
+        let changes = batch.iter().map_while(Option::as_ref).filter_map(|entry| match entry {
+            Entry::Change(change) => Some(change),
+            _ => None,
+        });
+        let mut lookahead = Lookahead::default();
+        changes
+            .clone()
+            .filter_map(Change::key)
+            .for_each(|key| lookahead.add(&self.column, &[], key));
+        lookahead.finish();
+        changes.filter_map(Change::delta).for_each(|(at, delta)| arena.prefetch(id, at, delta));
     }
 
     fn apply_to_index(&mut self, entry: Entry<'_>) -> Result<(), Malformed> {

@@ -13,7 +13,7 @@ use super::scrub::Scrubber;
 use crate::cluster::{Assignment, Epoch, GroupReport, Node, Role};
 use crate::protocol::peer::{Attempt, Cut, Malformed, Replication, Request};
 use crate::queue::ByteQueue;
-use crate::store::{Column, Command, Counts, Memory, Outcome};
+use crate::store::{Column, Command, Counts, Lookahead, Memory, Outcome};
 
 const MISDIRECTED: Malformed = Malformed("a message that the view gives no reason for");
 
@@ -124,6 +124,13 @@ impl Shard {
         column == self.role.column
             && self.arena.holdings.has_all()
             && owner.can_run_directly(asked, command, &replica.contents, cx)
+    }
+
+    /// Has `lookahead` fetch an item, if this shard owns its column.
+    pub fn look_ahead<'a>(&'a self, column: u8, key: &'a [u8], lookahead: &mut Lookahead<'a>) {
+        if let Some(owned) = self.owned().filter(|_| column == self.role.column) {
+            lookahead.add(owned, self.arena.bytes(), key);
+        }
     }
 
     /// Answers a command from this worker on the spot.

@@ -165,17 +165,20 @@ impl Link {
         }
     }
 
-    /// Sorts the socket's bytes into the channels' inboxes.
-    pub fn receive(&mut self, mut bytes: &[u8]) -> Result<(), Malformed> {
-        let Some(wire) = &mut self.wire else { return Ok(()) };
-        while let Some(segment) = wire.reader.next(&mut bytes)? {
+    /// Takes the socket's bytes up to the next that are a channel's, and gives those.
+    pub fn receive<'a>(
+        &mut self,
+        bytes: &mut &'a [u8],
+    ) -> Result<Option<(Channel, &'a [u8])>, Malformed> {
+        let Some(wire) = &mut self.wire else { return Ok(None) };
+        while let Some(segment) = wire.reader.next(bytes)? {
             match segment {
                 Segment::Data(channel, data) => {
                     let pipe = &mut self.pipes[channel as usize];
-                    pipe.inbox.push(data);
                     pipe.received += data.len() as u64;
                     wire.are_credits_due |= pipe.received - pipe.credited >= CREDIT_BYTES
                         || (channel == Channel::Recovery && !wire.reader.is_within_data());
+                    return Ok(Some((channel, data)));
                 }
                 Segment::Credits(counts) => {
                     for (channel, count) in Channel::ALL.into_iter().zip(counts) {
@@ -188,10 +191,10 @@ impl Link {
                 }
             }
         }
-        Ok(())
+        Ok(None)
     }
 
-    /// What has come on `channel` and is not yet handled.
+    /// The start of a frame on `channel` whose end has not come.
     pub fn inbox(&mut self, channel: Channel) -> &mut ByteQueue {
         &mut self.pipes[channel as usize].inbox
     }
@@ -239,7 +242,11 @@ mod tests {
             ends[from].take_output(&mut wires[from]);
             assert!(wires[from].len() <= 4 * WINDOW_BYTES + 4096, "sent beyond the credits");
             let len = rng.usize(..=wires[from].len().min(200_000));
-            ends[1 - from].receive(wires[from].drain(..len).as_slice()).unwrap();
+            let (to, piece) = (&mut ends[1 - from], wires[from].drain(..len));
+            let mut piece = piece.as_slice();
+            while let Some((channel, data)) = to.receive(&mut piece).unwrap() {
+                to.inbox(channel).push(data);
+            }
         }
         assert!(breaks > 5);
         for pipe in ends.iter().flat_map(|end| &end.pipes) {
@@ -252,6 +259,6 @@ mod tests {
         let (mut link, mut bytes) = (Link::new(500_000, 0), Vec::new());
         link.attach(0);
         Segment::Credits([0, 1, 0, 0]).write(&mut bytes);
-        assert!(link.receive(&bytes).is_err());
+        assert!(link.receive(&mut &bytes[..]).is_err());
     }
 }

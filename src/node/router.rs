@@ -10,7 +10,7 @@ use super::{Counters, Origin};
 use crate::cluster::{Assignment, Generation, Layout, Spec};
 use crate::protocol::{DISCOVERY_KEY, Topic};
 use crate::slots::slot_of;
-use crate::store::{Action, Command, Outcome};
+use crate::store::{Action, Command, Lookahead, Outcome};
 
 /// Which worker has the lane of each slot. That never changes.
 pub struct Map {
@@ -42,6 +42,10 @@ impl Map {
             lane_slots: of_lanes.into_values().collect(),
             column_slots: of_columns.into_values().collect(),
         }
+    }
+
+    fn slot_of(&self, key: &[u8]) -> u16 {
+        if self.is_trivial { 0 } else { slot_of(key) }
     }
 
     /// The worker that has the slot's lane, and the lane's position among that worker's.
@@ -91,8 +95,7 @@ impl Cache for Router<'_> {
             Action::Get { .. } if command.key == DISCOVERY_KEY => {
                 return Some(Outcome::Hit { flags: 0, deadline: 0, cas: 0, value: self.directory });
             }
-            _ if self.map.is_trivial => 0,
-            _ => slot_of(command.key),
+            _ => self.map.slot_of(command.key),
         };
         let (core, position) = self.map.lane_of(slot);
         if core == self.cores.me {
@@ -100,6 +103,18 @@ impl Cache for Router<'_> {
         }
         self.cores.send(core, &Note::Request(origin, slot, *command));
         None
+    }
+
+    fn expect<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {
+        let mut lookahead = Lookahead::default();
+        for key in keys {
+            let slot = self.map.slot_of(key);
+            let (core, position) = self.map.lane_of(slot);
+            if core == self.cores.me {
+                self.lanes[position].look_ahead(slot, key, &mut lookahead);
+            }
+        }
+        lookahead.finish();
     }
 
     fn request_stats(&mut self, ticket: u32, topic: Topic) {

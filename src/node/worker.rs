@@ -3,6 +3,7 @@
 //! One turn of the driver: [`Worker::set_time`], any input, [`Worker::turn`], then the `poll_*`
 //! calls and the output.
 
+use std::convert::Infallible;
 use std::mem;
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -20,6 +21,7 @@ use super::{ClientOptions, Counters, Flow, Host, Notice, Setup, Stream, discover
 use crate::cluster::{GroupId, Report, Spec};
 use crate::protocol::Topic;
 use crate::protocol::peer::{Findings, frame};
+use crate::store::Lookahead;
 use crate::time::Time;
 
 /// Timers are checked this many times per heartbeat.
@@ -228,14 +230,33 @@ impl Worker {
 
     fn read_notes(&mut self, core: u16) {
         let mut inbox = mem::take(&mut self.cores.inboxes[usize::from(core)]);
-        let mut rest = inbox.bytes();
-        while let Some(note) = frame::read_own(&mut rest) {
-            self.read_note(note);
-        }
-        inbox.consume(inbox.len() - rest.len());
+        let left_bytes = self.read_whole_notes(inbox.bytes());
+        inbox.consume(inbox.len() - left_bytes);
         // A note to ourselves may have led to another.
         let later = mem::replace(&mut self.cores.inboxes[usize::from(core)], inbox);
         self.cores.inboxes[usize::from(core)].push(later.bytes());
+    }
+
+    /// Returns how many bytes are left.
+    fn read_whole_notes(&mut self, mut bytes: &[u8]) -> usize {
+        let mut batch = [const { None }; Lookahead::KEYS];
+        while let Ok::<_, Infallible>(true) =
+            frame::fill(&mut batch, || Ok(frame::read_own(&mut bytes)))
+        {
+            let mut lookahead = Lookahead::default();
+            for note in batch.iter().flatten() {
+                if let &Note::Request(_, slot, command) = note {
+                    self.lanes[self.map.lane_of(slot).1].look_ahead(
+                        slot,
+                        command.key,
+                        &mut lookahead,
+                    );
+                }
+            }
+            lookahead.finish();
+            batch.iter_mut().map_while(Option::take).for_each(|note| self.read_note(note));
+        }
+        bytes.len()
     }
 
     fn read_note(&mut self, note: Note<'_>) {

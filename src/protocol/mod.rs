@@ -3,9 +3,11 @@
 pub mod binary;
 pub mod meta;
 pub mod peer;
+mod scout;
 pub mod text;
 mod topic;
 
+pub use scout::Scout;
 pub use topic::{Row, Topic};
 
 /// Reading this key gives the list of nodes, as on ElastiCache.

@@ -79,6 +79,16 @@ pub enum Change<'a> {
 }
 
 impl<'a> Change<'a> {
+    /// The key of the item that changes, if it is one.
+    pub fn key(&self) -> Option<&'a [u8]> {
+        match *self {
+            Change::Put { item: Item { key, .. }, .. }
+            | Change::Touch { key, .. }
+            | Change::Remove { key } => Some(key),
+            _ => None,
+        }
+    }
+
     /// The arena offset and the bytes to XOR in there, if the arena changes.
     pub fn delta(&self) -> Option<(u64, &'a [u8])> {
         match *self {

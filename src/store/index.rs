@@ -10,6 +10,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::change::Item;
 use super::entries::{Entries, EntryId};
 use super::entry::{self, Entry, EntryMut, Marks};
+use crate::code::prefetch;
 
 /// The end of a chain.
 const NIL: u32 = u32::MAX;
@@ -70,6 +71,20 @@ impl Index {
     /// The first match among the entries that share a bucket with `hash`.
     pub fn find_by(&self, hash: u32, matches: impl Fn(Entry<'_>) -> bool) -> Option<EntryId> {
         self.chain(self.bucket_of(hash)).find(|&(_, entry)| matches(entry)).map(|(id, _)| id)
+    }
+
+    pub fn prefetch_bucket(&self, hash: u32) {
+        prefetch(std::slice::from_ref(&self.buckets[self.bucket_of(hash)]));
+    }
+
+    /// The head of the chain for `hash`.
+    pub fn first(&self, hash: u32) -> Option<EntryId> {
+        Some(EntryId(self.buckets[self.bucket_of(hash)])).filter(|id| id.0 != NIL)
+    }
+
+    /// The next entry of a chain.
+    pub fn after(&self, id: EntryId) -> Option<EntryId> {
+        Some(EntryId(self.get(id).next())).filter(|id| id.0 != NIL)
     }
 
     /// Stores `item`, in place of `old` if its key is present.

@@ -18,6 +18,7 @@ mod entries;
 mod entry;
 mod extent;
 mod index;
+mod lookahead;
 
 // What only the owner does.
 mod counter;
@@ -42,6 +43,7 @@ pub use extent::checksum;
 pub use keeper::{Counts, Keeper};
 pub use limits::{Limits, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 pub use listing::{Listed, footprint_bytes};
+pub use lookahead::{LOOKAHEAD_BYTES, Lookahead};
 pub use memory::Memory;
 pub use outcome::{About, Claim, Outcome};
 pub use owner::{Blocked, Store};

@@ -9,6 +9,7 @@ use super::entry::{MAX_CAS, Marks};
 use super::expiry::{Horizon, Sweep};
 use super::extent::{self, Extent, checksum};
 use super::keeper::Keeper;
+use crate::code::xor_into;
 use crate::time::Time;
 
 /// The CRC of a value written while nobody followed. It is never checked.
@@ -99,7 +100,7 @@ impl<J: Journal> Store<'_, '_, J> {
             delta.clear();
             delta.extend_from_slice(bytes);
             extent::fill(bytes, draft.value, draft.hash);
-            delta.iter_mut().zip(&*bytes).for_each(|(old, new)| *old ^= new);
+            xor_into(delta, bytes);
             crc = checksum(draft.value);
         } else {
             extent::fill(bytes, draft.value, draft.hash);

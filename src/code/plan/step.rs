@@ -1,7 +1,7 @@
 //! One participant's part of a plan, and the loop that computes it.
 
 use crate::code::kernel::xor_of;
-use crate::code::multiply_into;
+use crate::code::{multiply_into, prefetch};
 
 /// For each unit, adds up blocks of its own column and of its inputs.
 #[derive(Debug)]
@@ -53,10 +53,14 @@ impl Step {
         let sums = (0..units).flat_map(|unit| self.sums.iter().map(move |sum| (unit, sum)));
         let mut plain = Vec::new();
         for ((unit, sum), out) in sums.zip(result.chunks_exact_mut(self.block_bytes)) {
-            let block = |operand: &Operand| {
+            let block_in = |unit: usize, operand: &Operand| {
                 let (bytes, unit_bytes) = source(operand);
                 &bytes[unit * unit_bytes + operand.block * self.block_bytes..][..self.block_bytes]
             };
+            // The arena is cold, and the CPU cannot foresee the order of its blocks.
+            let ahead = sum.iter().filter(|operand| operand.input.is_none() && unit + 1 < units);
+            ahead.for_each(|operand| prefetch(block_in(unit + 1, operand)));
+            let block = |operand: &Operand| block_in(unit, operand);
             plain.clear();
             plain.extend(sum.iter().filter(|operand| operand.factor == 1).map(block));
             if plain.is_empty() {

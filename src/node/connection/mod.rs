@@ -28,8 +28,8 @@ use self::session::Session;
 use self::text::Text;
 use super::stats::Counters;
 use crate::protocol::binary::REQUEST_MAGIC;
-use crate::protocol::{Row, Topic};
-use crate::store::{Command, Outcome};
+use crate::protocol::{Row, Scout, Topic};
+use crate::store::{Command, Lookahead, Outcome};
 
 /// A stalled connection wants no more input once it holds this much.
 const MAX_STALLED_INPUT_BYTES: usize = 16 << 10;
@@ -39,6 +39,8 @@ pub trait Cache {
     /// `Some`: answered at once. `None`: the answer comes later through [`Connection::complete`],
     /// in any order. A ticket may be used again once it is answered.
     fn execute(&mut self, ticket: u32, command: &Command<'_>) -> Option<Outcome<'_>>;
+    /// Commands on these keys are likely to come next. Only speed may depend on it.
+    fn expect<'k>(&self, _keys: impl Iterator<Item = &'k [u8]>) {}
     /// Asks for the node's figures; they always come later, through [`Connection::complete_stats`].
     fn request_stats(&mut self, ticket: u32, topic: Topic);
     /// Where the connection counts its commands.
@@ -110,7 +112,7 @@ impl Connection {
             self.run_buffered(cache);
         }
         if self.input.is_empty() && self.pause != Pause::Closed {
-            self.pause = self.dialect.run(&mut bytes, &mut self.session, cache);
+            self.pause = self.dialect.run(&mut bytes, true, &mut self.session, cache);
         }
         if self.pause != Pause::Closed {
             self.input.extend(bytes);
@@ -233,16 +235,31 @@ impl Connection {
     fn run_buffered(&mut self, cache: &mut impl Cache) {
         self.peak_input_bytes = self.peak_input_bytes.max(self.input.len());
         let mut rest = self.input.contents();
-        self.pause = self.dialect.run(&mut rest, &mut self.session, cache);
+        self.pause = self.dialect.run(&mut rest, false, &mut self.session, cache);
         let left = if self.pause == Pause::Closed { 0 } else { rest.len() };
         self.input.discard(self.input.len() - left);
     }
 }
 
 impl Dialect {
-    /// Starts as many commands as it can, and moves `input` past them.
-    fn run(&mut self, input: &mut &[u8], session: &mut Session, cache: &mut impl Cache) -> Pause {
+    /// Starts as many commands as it can, and moves `input` past them. Input that is new is
+    /// scouted ahead; the rest has stalled, and may be offered again many times.
+    fn run(
+        &mut self,
+        input: &mut &[u8],
+        is_new: bool,
+        session: &mut Session,
+        cache: &mut impl Cache,
+    ) -> Pause {
+        let mut scout = match self {
+            Dialect::Text(Text::Request) if is_new => Some(Scout::new(input, false)),
+            Dialect::Binary(Binary::Request) if is_new => Some(Scout::new(input, true)),
+            _ => None,
+        };
         loop {
+            if let Some(scout) = scout.as_mut().filter(|it| !it.is_ahead_of(input)) {
+                cache.expect(scout.take(Lookahead::KEYS));
+            }
             let step = match self {
                 Dialect::Text(text) => text.step(input, session, cache),
                 Dialect::Binary(binary) => binary.step(input, session, cache),

@@ -6,7 +6,8 @@ use super::{Group, Lane, Sink, forward};
 use crate::cluster::{ColumnId, Epoch, GroupId, Node};
 use crate::group::rule::Rule;
 use crate::group::{PIECE_BYTES, Post};
-use crate::protocol::peer::{Body, Channel, Malformed, Message, Replication, Scrub, frame};
+use crate::protocol::peer::{Body, Channel, Errand, Malformed, Message, Replication, Scrub, frame};
+use crate::store::Lookahead;
 
 impl Lane {
     /// Takes bytes from the socket of the link to `from`.
@@ -20,31 +21,67 @@ impl Lane {
     fn try_receive(
         &mut self,
         from: Node,
-        bytes: &[u8],
+        mut bytes: &[u8],
         sink: &mut Sink<'_>,
     ) -> Result<(), Malformed> {
-        let spec = &self.shared.spec;
-        let largest = spec.run_bytes().max(PIECE_BYTES).max(spec.limits.max_value_bytes as usize);
-        self.links.link(from).map_or(Ok(()), |link| link.receive(bytes))?;
-        for channel in Channel::ALL {
-            let inbox = self.links.link(from).map(|link| link.inbox(channel));
-            let Some(mut inbox) = inbox.filter(|inbox| !inbox.is_empty()).map(mem::take) else {
-                continue;
-            };
-            let (mut rest, mut messages) = (inbox.bytes(), 0);
-            while let Some(message) = frame::read(&mut rest, largest + 4096)? {
-                self.dispatch(from, message, sink)?;
-                messages += 1;
+        while let Some(link) = self.links.link(from)
+            && let Some((channel, mut data)) = link.receive(&mut bytes)?
+        {
+            // Only a frame that is cut in two is copied. The others are read where they lie.
+            let mut inbox = mem::take(link.inbox(channel));
+            while !inbox.is_empty() && !data.is_empty() {
+                let missing;
+                (missing, data) =
+                    data.split_at(frame::missing_bytes(inbox.bytes()).min(data.len()));
+                inbox.push(missing);
+                let left = self.read_frames(from, channel, inbox.bytes(), sink)?.len();
+                inbox.consume(inbox.len() - left);
             }
-            if matches!(channel, Channel::Log | Channel::Requests) {
-                self.links.meter().count_client_traffic(messages, inbox.len() - rest.len());
-            }
-            inbox.consume(inbox.len() - rest.len());
+            inbox.push(self.read_frames(from, channel, data, sink)?);
             if let Some(link) = self.links.link(from) {
                 *link.inbox(channel) = inbox;
             }
         }
         Ok(())
+    }
+
+    /// Handles the whole frames in `bytes`, and returns the rest.
+    fn read_frames<'a>(
+        &mut self,
+        from: Node,
+        channel: Channel,
+        bytes: &'a [u8],
+        sink: &mut Sink<'_>,
+    ) -> Result<&'a [u8], Malformed> {
+        let spec = &self.shared.spec;
+        let largest = spec.run_bytes().max(PIECE_BYTES).max(spec.limits.max_value_bytes as usize);
+        let (mut rest, mut messages, mut batch) = (bytes, 0, [const { None }; Lookahead::KEYS]);
+        while frame::fill(&mut batch, || frame::read(&mut rest, largest + 4096))? {
+            if channel == Channel::Requests && batch[1].is_some() {
+                self.look_ahead_of(&batch);
+            }
+            for message in batch.iter_mut().map_while(Option::take) {
+                self.dispatch(from, message, sink)?;
+                messages += 1;
+            }
+        }
+        if matches!(channel, Channel::Log | Channel::Requests) {
+            self.links.meter().count_client_traffic(messages, bytes.len() - rest.len());
+        }
+        Ok(rest)
+    }
+
+    fn look_ahead_of(&self, batch: &[Option<Message<'_>>]) {
+        let mut lookahead = Lookahead::default();
+        for message in batch.iter().flatten() {
+            if let Message::Group { group, body: Body::Request(request), .. } = message
+                && let Some(Group { shard: Some(shard), .. }) = self.groups.get(group)
+                && let Ok(Errand::Command(command)) = frame::decode(request.errand)
+            {
+                shard.look_ahead(request.column, command.key, &mut lookahead);
+            }
+        }
+        lookahead.finish();
     }
 
     pub(super) fn dispatch(

@@ -23,7 +23,7 @@ use crate::group::{Context, Post, Shard};
 use crate::protocol::peer::{Body, Errand, Findings, Malformed, frame};
 use crate::queue::ByteQueue;
 use crate::slots::SLOTS;
-use crate::store::{Action, Command, Outcome};
+use crate::store::{Action, Command, Lookahead, Outcome};
 use crate::time::Time;
 
 /// How often per turn a lane reads what it has sent itself.
@@ -127,6 +127,15 @@ impl Lane {
         route.push(Waiter::Client(origin), asked, &Errand::Command(*command));
         forward(route, id.column, shard, &mut cx);
         None
+    }
+
+    /// Has `lookahead` fetch an item, if it is here.
+    pub fn look_ahead<'a>(&'a self, slot: u16, key: &'a [u8], lookahead: &mut Lookahead<'a>) {
+        if let Some(Assignment { place, .. }) = self.gateway.locate(slot)
+            && let Some(Group { shard: Some(shard), .. }) = self.groups.get(&place.id.group)
+        {
+            shard.look_ahead(place.id.column, key, lookahead);
+        }
     }
 
     /// Moves to a newer layout.

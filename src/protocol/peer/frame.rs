@@ -79,6 +79,26 @@ pub fn read<'a, T: Deserialize<'a>>(
     decode(body).map(Some)
 }
 
+/// How many more bytes the frame that `start` begins needs, as far as they tell.
+pub fn missing_bytes(start: &[u8]) -> usize {
+    let len = start.first_chunk().map_or(0, |prefix| u32::from_le_bytes(*prefix) as usize);
+    (PREFIX_BYTES + len).saturating_sub(start.len())
+}
+
+/// Fills an empty batch from the front, until `next` has no more. Says whether it got any.
+pub fn fill<T, E>(
+    batch: &mut [Option<T>],
+    mut next: impl FnMut() -> Result<Option<T>, E>,
+) -> Result<bool, E> {
+    for place in &mut *batch {
+        *place = next()?;
+        if place.is_none() {
+            break;
+        }
+    }
+    Ok(batch[0].is_some())
+}
+
 /// [`read`] for frames that this process wrote.
 pub fn read_own<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Option<T> {
     read(bytes, usize::MAX).expect("a frame of our own decodes")
