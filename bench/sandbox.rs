@@ -25,6 +25,8 @@ pub fn enter(work: impl FnOnce() -> Result<()>) -> Result<()> {
     });
     cover(SCRATCH)?;
     run(tool("ip").args(["link", "set", "lo", "up"]))?;
+    // Whatever the host's default is, so that results compare.
+    run(tool("ip").args("route change local 127.0.0.1 dev lo congctl cubic".split(' ')))?;
     work()
 }
 

@@ -29,7 +29,7 @@ struct Trial {
 pub fn run(bench: &mut Bench) -> Result<String> {
     let mut trials = Vec::new();
     for lease_ms in LEASES_MS {
-        let running = bench.start(System::Cluster { code: "rdp:4+2", lease_ms }, 256)?;
+        let running = bench.start(System::Cluster { code: System::CODE, lease_ms }, 256)?;
         let config = Config { sizes: 1024.into(), read_share: 0.5, ..running.load.clone() };
         let before = running.epochs()?;
         let duration = ENDURANCE * config.duration;

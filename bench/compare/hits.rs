@@ -12,7 +12,7 @@ use crate::bench::table::{Bound, table, verdicts};
 
 const MEMORY_MIB: u32 = 64;
 const KEYS: u32 = 1_000_000;
-const DEPTH: usize = 50;
+const DEPTH: usize = 500;
 /// A trace is made of acts of this many gets.
 const ACT_GETS: u64 = 250_000;
 const SCAN_KEYS: u32 = 100_000;
@@ -40,13 +40,13 @@ struct Outcome {
 
 pub fn run(bench: &mut Bench) -> Result<String> {
     let traces = [
-        ("Zipf", [Act::Count(SMALL)].repeat(6)),
-        ("Zipf with scans", [Act::Scan, Act::Count(SMALL)].repeat(6)),
-        ("Zipf, after values grow", [Act::Count(LARGE)].repeat(6)),
+        ("Zipf", [Act::Count(SMALL)].repeat(4)),
+        ("Zipf with scans", [Act::Scan, Act::Count(SMALL)].repeat(4)),
+        ("Zipf, after values grow", [Act::Count(LARGE)].repeat(4)),
     ];
     let mut outcomes = Vec::new();
     for (trace, acts) in traces {
-        let acts = [[Act::Warm(SMALL)].repeat(6), acts].concat();
+        let acts = [[Act::Warm(SMALL)].repeat(3), acts].concat();
         let mut outcome = Outcome { trace, hit_ratios: [0.0; 2], resident_bytes: [0; 2] };
         for (at, system) in [Memcached, Standalone].into_iter().enumerate() {
             let running = bench.start(system, MEMORY_MIB)?;
@@ -83,7 +83,7 @@ fn play(acts: &[Act], load: &Config) -> Result<f64> {
             keys,
             first_key,
             sizes: sizes.parse().map_err(anyhow::Error::msg)?,
-            zipf: Some(0.99),
+            zipf: Some(0.9),
             refill: true,
             seed: number.into(),
             ..load.clone()

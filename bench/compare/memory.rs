@@ -9,7 +9,10 @@ use crate::bench::bars::{self, Bar, Panel};
 use crate::bench::load::{Config, Generator, KEY_BYTES};
 use crate::bench::table::{Bound, table, verdicts};
 
-const MEMORY_MIB: u32 = 512;
+/// For each of the sizes. The smallest values would take long to fill as much as the others.
+const MEMORY_MIB: [u32; 3] = [128, 512, 512];
+/// Each connection samples the keys with so many batches of so many gets.
+const SAMPLE: usize = 50;
 const VALUE_BYTES: [usize; 3] = [100, 1024, 4096];
 /// Less than any of the systems keeps per key and copy, the key included.
 const ENTRY_BYTES: f64 = KEY_BYTES as f64 + 36.0;
@@ -42,23 +45,19 @@ const fn cluster(code: &'static str) -> System {
 pub fn run(bench: &mut Bench) -> Result<String> {
     let mut fills = Vec::new();
     for (system, values, keys, processes) in SYSTEMS {
-        for value_bytes in VALUE_BYTES {
-            let running = bench.start(system, MEMORY_MIB)?;
+        for (value_bytes, memory_mib) in VALUE_BYTES.into_iter().zip(MEMORY_MIB) {
+            let running = bench.start(system, memory_mib)?;
             let item_bytes = values * value_bytes as f64 + keys * ENTRY_BYTES;
-            let keys = (1.05 * processes * f64::from(MEMORY_MIB << 20) / item_bytes) as u32;
-            let config = Config { keys, sizes: value_bytes.into(), ..running.load.clone() };
+            let keys = (1.05 * processes * f64::from(memory_mib << 20) / item_bytes) as u32;
+            let config =
+                Config { keys, depth: SAMPLE, sizes: value_bytes.into(), ..running.load.clone() };
             let generator = Generator::connect(&config)?;
             generator.preload()?;
-            let counts = generator.read_all()?.counts;
+            let counts = generator.replay(SAMPLE as u64)?;
+            let items = u64::from(keys) * counts.hits / (counts.hits + counts.misses);
             ensure!(counts.misses > 0, "{system} evicted nothing, so it is not full");
             let (resident_bytes, peak_bytes) = (running.resident_bytes()?, running.peak_bytes()?);
-            fills.push(Fill {
-                system,
-                value_bytes,
-                items: counts.hits,
-                resident_bytes,
-                peak_bytes,
-            });
+            fills.push(Fill { system, value_bytes, items, resident_bytes, peak_bytes });
         }
     }
     bench.save(&fills)?;

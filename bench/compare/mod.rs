@@ -8,6 +8,7 @@ mod failover;
 mod hits;
 mod latency;
 mod memory;
+mod owners;
 mod scale;
 mod system;
 
@@ -21,7 +22,7 @@ use clap::ValueEnum;
 use serde::Serialize;
 use serde_json::json;
 
-use super::hardware::Hardware;
+use super::hardware::{Hardware, Steal};
 use super::load::Report;
 use super::sandbox;
 use crate::sys;
@@ -77,6 +78,7 @@ pub fn run(topics: &[Topic], effort: Effort, directory: &Path) -> Result<()> {
         for topic in topics {
             let name = topic.to_possible_value().expect("no topic is skipped");
             bench.stem = name.get_name().into();
+            let steal = Steal::so_far();
             let tables = match topic {
                 Topic::Cpu => cpu::run(&mut bench),
                 Topic::Latency => latency::run(&mut bench),
@@ -85,7 +87,7 @@ pub fn run(topics: &[Topic], effort: Effort, directory: &Path) -> Result<()> {
                 Topic::Scale => scale::run(&mut bench),
                 Topic::Failover => failover::run(&mut bench),
             };
-            let markdown = format!("{}.\n{}", Hardware::detect(), tables?);
+            let markdown = format!("{}\n{}", steal.heading(), tables?);
             writeln!(io::stdout(), "{markdown}")?;
             fs::write(bench.path("md"), markdown).with_context(cannot_write)?;
         }

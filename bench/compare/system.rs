@@ -32,6 +32,8 @@ pub enum System {
         code: &'static str,
         lease_ms: u32,
     },
+    /// The default cluster, with each key sent to its owner.
+    Routed,
 }
 
 /// Its processes are killed when this is dropped.
@@ -42,10 +44,11 @@ pub struct Running {
 }
 
 impl System {
-    pub const CLUSTER: System = System::Cluster { code: "rdp:4+2", lease_ms: 500 };
+    pub const CODE: &str = "rdp:4+2";
+    pub const CLUSTER: System = System::Cluster { code: System::CODE, lease_ms: 500 };
 
     pub fn is_ours(self) -> bool {
-        matches!(self, System::Standalone | System::Cluster { .. })
+        matches!(self, System::Standalone | System::Cluster { .. } | System::Routed)
     }
 }
 
@@ -78,6 +81,7 @@ impl Running {
                 wait_until("replicas", || Ok(probe.ask(&wait)? == format!(":{REPLICAS}")))?;
                 processes
             }
+            System::Routed => return Running::start(System::CLUSTER, memory_mib, bench),
             System::Cluster { code, lease_ms } => {
                 let code: Code = code.parse()?;
                 load.servers = (0..code.columns()).map(address).collect();
@@ -149,6 +153,7 @@ impl fmt::Display for System {
             System::Floor => f.write_str("the floor"),
             System::Standalone => f.write_str("xorcache standalone"),
             System::Redis => write!(f, "Redis, {REPLICAS} replicas"),
+            System::Routed => write!(f, "{}, to the owners", System::CLUSTER),
             System::Cluster { code, .. } => write!(f, "xorcache {code}"),
         }
     }

@@ -69,7 +69,7 @@ impl Items {
         if let Protocol::Redis { replicas } = self.protocol { replicas } else { 0 }
     }
 
-    fn key(&self, item: u32) -> [u8; KEY_BYTES] {
+    pub fn key(&self, item: u32) -> [u8; KEY_BYTES] {
         let number = u64::from(self.tag) << 32 | u64::from(item);
         std::array::from_fn(|digit| b"0123456789abcdef"[(number >> (60 - 4 * digit)) as usize & 15])
     }

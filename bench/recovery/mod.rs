@@ -17,7 +17,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
-use super::hardware::Hardware;
+use super::hardware::{Hardware, Steal};
 use super::sandbox;
 pub use case::{Case, Condition, Layout, Rate, Setting};
 pub use targets::Suite;
@@ -31,7 +31,7 @@ pub fn run(cases: &[Case], loss_bytes: Option<u64>, directory: &Path) -> Result<
         network::create(cases.iter().map(|case| case.code.columns()).max().unwrap_or(0))?;
         let log = File::create(directory.join("recovery.log")).with_context(cannot_write)?;
         let mut launcher = cluster::Launcher::new(log).context("cannot start etcd")?;
-        let mut outcomes = Vec::new();
+        let (mut outcomes, steal) = (Vec::new(), Steal::so_far());
         for (serial, &case) in cases.iter().enumerate() {
             eprint!("{}/{} {case}: ", serial + 1, cases.len());
             match trial::run(case, loss_bytes.unwrap_or(case.default_loss_bytes()), &mut launcher) {
@@ -42,19 +42,18 @@ pub fn run(cases: &[Case], loss_bytes: Option<u64>, directory: &Path) -> Result<
                 Err(error) => eprintln!("FAILED: {error:#}"),
             }
         }
-        report(&outcomes, directory).with_context(cannot_write)?;
+        report(&outcomes, &steal, directory).with_context(cannot_write)?;
         let failed = cases.len() - outcomes.len();
         ensure!(failed == 0, "{failed} of {} cases failed", cases.len());
         Ok(())
     })
 }
 
-fn report(outcomes: &[trial::Outcome], directory: &Path) -> Result<()> {
-    let hardware = Hardware::detect();
-    let markdown = format!("{hardware}.\n{}", table::markdown(outcomes));
+fn report(outcomes: &[trial::Outcome], steal: &Steal, directory: &Path) -> Result<()> {
+    let markdown = format!("{}\n{}", steal.heading(), table::markdown(outcomes));
     io::stdout().write_all(markdown.as_bytes())?;
     fs::write(directory.join("recovery.md"), markdown)?;
-    let json = json!({ "hardware": hardware, "cases": outcomes });
+    let json = json!({ "hardware": Hardware::detect(), "cases": outcomes });
     fs::write(directory.join("recovery.json"), format!("{json:#}\n"))?;
     paper::plot(outcomes, &directory.join("recovery-paper.svg"))?;
     plot::write_all(outcomes, directory)
