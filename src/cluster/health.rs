@@ -95,14 +95,18 @@ impl Jury {
     }
 }
 
-/// The likeliest culprit, and how many accuse it. When two accuse each other, the one that the
-/// coordinator does not hear goes first, then the one with nothing to lose.
+/// The likeliest culprit, and how many accuse it: of the accused, the one in most quarrels. Else an
+/// isolated node's word would condemn all that the coordinator happens not to hear. Those go first
+/// in a tie, then the ones with nothing to lose.
 fn most_blamed(
     records: &Records,
     accusers: &BTreeMap<Node, BTreeSet<Node>>,
 ) -> Option<(Node, usize)> {
+    let mut accusations = BTreeMap::<Node, usize>::new();
+    accusers.values().flatten().for_each(|&by| *accusations.entry(by).or_default() += 1);
     accusers.iter().map(|(&node, by)| (node, by.len())).max_by_key(|&(node, count)| {
         let is_absent = records.member(node).is_none_or(|member| member.report.is_none());
-        (is_absent, count, !records.has_shards(node))
+        let quarrels = count + accusations.get(&node).copied().unwrap_or(0);
+        (quarrels, is_absent, !records.has_shards(node))
     })
 }

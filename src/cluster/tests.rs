@@ -138,6 +138,18 @@ fn an_isolated_node_cannot_take_the_others_down() {
 }
 
 #[test]
+fn an_isolated_node_cannot_condemn_those_that_only_lost_the_coordinator() {
+    let (mut records, mut controller) = cluster();
+    accuse(&mut records, &[2], &[0, 1, 3, 4, 5, 6, 7]);
+    accuse(&mut records, &[0], &[2]);
+    for at in [1, 3, 4, 5, 6, 7] {
+        records.members.get_mut(&node(at).id).unwrap().report = None;
+    }
+    step(&mut records, &mut controller, 1);
+    assert_eq!(step(&mut records, &mut controller, 1 << 40), [0, 1, 3, 4, 5]);
+}
+
+#[test]
 fn losing_touch_with_the_coordinator_costs_no_shard() {
     let (mut records, mut controller) = cluster();
     records.members.values_mut().for_each(|member| member.report = None);

@@ -215,10 +215,7 @@ impl Step<'_> {
         let Records { spec, layout, members, .. } = self.records;
         let has_moved_on = |member: &Member| match self.verdicts.of(member.registration.node) {
             Health::Dead => true,
-            Health::Down { for_us } => {
-                for_us >= spec.give_up_after_ms * 1000
-                    || layout.leaving.contains(&member.registration.node.id)
-            }
+            Health::Down { for_us } => for_us >= spec.give_up_after_ms * 1000,
             _ => member.report.as_ref().is_some_and(|it| it.routes_by >= Some(layout.version)),
         };
         let is_safe = members.values().all(has_moved_on);

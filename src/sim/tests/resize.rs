@@ -217,10 +217,10 @@ fn a_shrink_finishes_whoever_dies_in_whichever_stage() {
 
 #[test]
 fn removing_a_newcomer_that_died_for_good_ends_the_resize_at_any_point() {
+    let shape = Shape { give_up_after_us: 6 * LEASE_US, ..shape("rdp:2+2") };
     for (seed, steps) in (0..).zip([1, 3, 5, 6, 7, 8, 10]) {
         println!("seed {seed}: it dies at version {steps} of the layout");
-        let (mut world, mut workload) =
-            (started(seed, &shape("rdp:2+2")), Workload::new(40, false));
+        let (mut world, mut workload) = (started(seed, &shape), Workload::new(40, false));
         (0..2).for_each(|_| world.add());
         world.run_under(&mut workload, "the step", |it| {
             it.coordinator.records.layout.version >= steps
