@@ -1,4 +1,4 @@
-.PHONY: test test-build test-rdma test-monitoring test-install test-site deb
+.PHONY: test test-build test-rdma test-snapshots test-monitoring test-install test-site deb
 .PHONY: lint lint-python lint-shell soak saturate packages
 
 # rdma-sys cannot make its bindings with libclang 16 or later.
@@ -23,6 +23,10 @@ test-build: packages $(VENV)/installed
 test-rdma: packages
 	hw/test-rdma
 
+# What `make test` has no time for. XORCACHE_TEST_ROUNDS sets the rounds of random kills.
+test-snapshots: test-build
+	$(CARGO_TEST) --test cluster -- --ignored native:: snapshots::
+
 # The status page in a browser, and the metrics, rules and dashboard under promtool.
 test-monitoring: packages
 	@.ci/install-packages chromium fonts-dejavu-core prometheus
@@ -44,6 +48,7 @@ lint: lint-python lint-shell
 	cargo fmt --check
 	cargo clippy --all-targets --locked -- -D warnings
 	cargo clippy --all-targets --locked --features rdma -- -D warnings
+	cargo clippy --locked --no-default-features --features client -- -D warnings
 
 lint-python: $(VENV)/installed
 	$(VENV)/bin/ruff format --check --no-cache --line-length 100 $(CLIENTS)

@@ -121,6 +121,13 @@ groups:
           summary: "Writes through {{ $labels.instance }} find no memory"
           description: The cache is full, and was defined not to evict.
 
+      - alert: XorcacheSnapshotsFailing
+        expr: increase(xorcache_snapshot_failures_total[10m]) > 0 or xorcache_snapshots_refused > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write a snapshot, or has a damaged one"
+          description: Its log names the file and the cause. Look at the disk.
+
       - alert: XorcacheClockSkew
         expr: abs(xorcache_time_seconds - timestamp(xorcache_time_seconds)) > 5
         for: 10m

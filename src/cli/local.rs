@@ -4,16 +4,18 @@ use std::cell::RefCell;
 use std::io::{self, Write};
 use std::net::{IpAddr, SocketAddr};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{ArgAction, Args, Subcommand, value_parser};
 
 use super::clients::ClientFlags;
 use super::definition::DefinitionFlags;
-use super::local_secret::Deposit;
+use super::local_secret::{self, Deposit};
 use super::options::{self, Common, MAX_WORKERS};
+use super::snapshot::SnapshotFlags;
 use super::{BadUsage, local_resize};
 use crate::cluster::{Records, Seat, Spec};
 use crate::server::local::{self, Event, Plan};
+use crate::server::snapshot::{self, Settings};
 use crate::server::{Config, log};
 use crate::sys::Transport;
 
@@ -75,6 +77,8 @@ pub struct Arguments {
     common: Common,
     #[command(flatten)]
     clients: ClientFlags,
+    #[command(flatten)]
+    snapshots: SnapshotFlags,
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
@@ -82,12 +86,13 @@ pub fn run(arguments: Arguments) -> Result<()> {
         return local_resize::run(resize);
     }
     let hash_seed = u64::from_le_bytes(options::random()?);
-    // Letters, so that it reads back from a file as any secret does.
-    let secret = options::random()?.map(|byte| b'a' + byte % 16);
+    let secret = local_secret::make()?;
     let plan = arguments.plan(hash_seed, &secret).map_err(BadUsage)?;
     log::start("supervisor", plan.verbosity);
     arguments.clients.notice();
     let nodes = plan.nodes.clone();
+    let kept = nodes.iter().filter_map(|node| Some(node.snapshots.clone()?.directory));
+    snapshot::gather_orphans(&kept.collect::<Vec<_>>()).context("--data-dir")?;
     let deposit = RefCell::new(Deposit::default());
     let leave_secret = |nodes: &[Config]| {
         let mut ports = nodes.iter().filter_map(|node| node.admin_address);
@@ -116,7 +121,11 @@ impl Arguments {
         ensure!(!self.peer_listen.is_unspecified(), "--peer-listen must be an address to dial");
         let is_pinned = |at: u16| options::can_pin(workers.max((at + 1) * self.threads).into());
         let (client_options, tls) = (self.clients.options()?, self.clients.tls()?);
+        let snapshots = self.snapshots.settings()?;
         let node = |at| Config {
+            snapshots: snapshots
+                .clone()
+                .map(|all| Settings { directory: all.directory.join(name_of(at)), ..all }),
             client_options: client_options.clone(),
             tls: tls.clone(),
             ..self.node(at, is_pinned(at), secret)

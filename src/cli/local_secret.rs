@@ -8,6 +8,11 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 
+/// Letters, so that it reads back from a file as any secret does.
+pub fn make() -> Result<[u8; 32]> {
+    Ok(super::options::random()?.map(|byte| b'a' + byte % 16))
+}
+
 /// The files go when this is dropped.
 #[derive(Default)]
 pub struct Deposit(Vec<PathBuf>);

@@ -20,6 +20,7 @@ mod remove;
 mod resizing;
 mod scrub;
 mod serve;
+mod snapshot;
 mod status;
 
 use std::io::{self, Write};
@@ -61,6 +62,8 @@ enum Command {
     Plan(plan::Arguments),
     /// Check all parity and checksums while the cluster serves, and repair what is wrong
     Scrub(admin::AdminFlags),
+    /// Write a snapshot of every column now, and wait until all are on disk
+    Snapshot(admin::AdminFlags),
     /// Measure the throughput, latency and CPU use of any memcached server
     Bench(bench::Arguments),
     /// Check this host, etcd and the peers, and say how to mend what is wrong
@@ -96,6 +99,7 @@ pub fn main() -> ExitCode {
         Command::Remove(arguments) => remove::run(arguments),
         Command::Plan(arguments) => plan::run(arguments),
         Command::Scrub(arguments) => scrub::run(&arguments),
+        Command::Snapshot(arguments) => snapshot::run(&arguments),
         Command::Bench(arguments) => bench::run(arguments),
         Command::Doctor(arguments) => doctor::run(*arguments, given),
         Command::Completions { shell } => manual::print_completions(Arguments::command(), shell),

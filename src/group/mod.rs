@@ -2,6 +2,7 @@
 
 mod arena;
 mod convert;
+mod ledger;
 mod log;
 mod owner;
 mod replica;
@@ -12,7 +13,7 @@ mod shard;
 mod tenure;
 
 pub use convert::Meter;
-pub use owner::PIECE_BYTES;
+pub use owner::{PIECE_BYTES, Page};
 pub use results::WINDOW as REQUEST_WINDOW;
 pub use shard::{Shard, Tally};
 
@@ -32,6 +33,15 @@ pub trait Post {
     fn meter(&mut self) -> &mut Meter;
 }
 
+/// What this node does about snapshots.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Custody {
+    /// How long a restore waits for clients' logs. `None`: the node keeps no snapshots.
+    pub replay_wait_us: Option<u64>,
+    /// The node is writing its last snapshots, and runs no more requests.
+    pub is_sealed: bool,
+}
+
 /// What a shard is lent for the length of one call.
 pub struct Context<'a> {
     pub spec: &'a Spec,
@@ -42,6 +52,7 @@ pub struct Context<'a> {
     pub now: Time,
     /// Until when our last linearizable read of the views rules out a give-up behind our back.
     pub trusted_until_us: u64,
+    pub custody: Custody,
     pub post: &'a mut dyn Post,
 }
 

@@ -2,6 +2,7 @@
 
 use super::Context;
 use super::arena::Arena;
+use super::ledger::Ledger;
 use super::log::Log;
 use super::results::Results;
 use super::tenure::Tenure;
@@ -24,6 +25,7 @@ pub struct Contents {
     pub column: Column,
     pub results: Results,
     pub tenure: Tenure,
+    pub ledger: Ledger,
     limits: Limits,
     index: Index,
 }
@@ -47,8 +49,9 @@ impl Replica {
     /// If `is_empty`, the column is known never to have been written.
     pub fn new(id: u8, limits: Limits, is_empty: bool) -> Replica {
         let index = if is_empty { Index::Complete } else { Index::Missing };
-        let (results, tenure) = Default::default();
-        let contents = Contents { column: Column::new(limits), results, tenure, limits, index };
+        let (results, tenure, ledger) = Default::default();
+        let contents =
+            Contents { column: Column::new(limits), results, tenure, ledger, limits, index };
         Replica { id, contents, log: is_empty.then(Log::default), grant: None, is_ack_due: false }
     }
 
@@ -168,6 +171,7 @@ impl Contents {
         (begin.chain(self.column.drops().map(Entry::Change)))
             .chain(self.results.entries())
             .chain(self.tenure.terms().map(Entry::Term))
+            .chain(self.ledger.postings().map(Entry::Posting))
     }
 
     fn apply(&mut self, id: u8, mut update: &[u8], arena: &mut Arena) -> Result<(), Malformed> {
@@ -209,7 +213,7 @@ impl Contents {
         match (entry, self.index) {
             (Entry::CopyBegin(summary), Index::Missing | Index::Copying) => {
                 self.column = Column::from_summary(self.limits, summary).map_err(|_| UNFIT)?;
-                (self.results, self.tenure) = Default::default();
+                (self.results, self.tenure, self.ledger) = Default::default();
                 self.index = Index::Copying;
             }
             (_, Index::Missing) => {}
@@ -217,6 +221,7 @@ impl Contents {
             (Entry::Result { gateway, sequence, confirmed, outcome }, _) => {
                 self.results.insert(gateway, sequence, confirmed, outcome.detach().ok_or(UNFIT)?);
             }
+            (Entry::Posting(posting), _) => self.ledger.apply(posting),
             (Entry::Term(term), _) => self.tenure.apply(term),
             (Entry::CopyItem(item), Index::Copying) => {
                 self.column.apply(&Change::Put { item, delta: &[] }).map_err(|_| UNFIT)?;

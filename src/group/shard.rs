@@ -2,6 +2,7 @@
 
 mod convert;
 mod scrub;
+mod snapshot;
 
 use super::Context;
 use super::arena::Arena;
@@ -37,6 +38,7 @@ pub struct Tally {
     pub bytes: u64,
     pub unstable_bytes: u64,
     pub counts: Counts,
+    pub is_restoring: bool,
     pub recovery: Work,
 }
 
@@ -239,7 +241,7 @@ impl Shard {
     /// Fills in what the controller needs to know.
     pub fn report(&self, report: &mut GroupReport) {
         report.has_shard = true;
-        report.serving = self.owner.as_ref().is_some_and(Owner::is_serving);
+        report.serving = self.owner.as_ref().is_some_and(Owner::is_serving) && !self.is_restoring();
         report.complete = self.arena.holdings.has_all() && self.has_indexes();
         self.owner.iter().for_each(|owner| owner.report_departure(report));
     }
@@ -264,6 +266,7 @@ impl Shard {
             bytes: column.map_or(0, |column| column.used_bytes()),
             unstable_bytes: self.owner.as_ref().map_or(0, Owner::unstable_bytes),
             counts: self.owner.as_ref().map(Owner::counts).unwrap_or_default(),
+            is_restoring: self.is_restoring(),
             recovery: self.executor.work,
         }
     }

@@ -87,7 +87,14 @@ impl Tenure {
 
     /// Whether column `id` serves no slot.
     pub fn is_idle(&self, id: ColumnId) -> bool {
-        self.places.runs().all(|(_, at)| at.is_none_or(|at| at.id != id))
+        self.held_by(id).next().is_none()
+    }
+
+    /// The slots whose items column `id` has, sealed or not.
+    pub fn held_by(&self, id: ColumnId) -> impl Iterator<Item = Assignment> {
+        let known =
+            self.places.runs().filter_map(|(slots, at)| Some(Assignment { slots, place: at? }));
+        known.filter(move |it| it.place.id == id)
     }
 
     /// Whether column `id` has no live item outside `slots`.

@@ -10,7 +10,12 @@ use super::swollen::Swollen;
 use super::topics::{Part, row};
 use super::{Counters, Flow, Origin};
 use crate::protocol::Row;
-use crate::store::Outcome;
+use crate::store::{Cue, Outcome};
+
+/// The client that stands for the node's control thread.
+const CONTROL: u32 = u32::MAX;
+
+type Callback = Box<dyn FnOnce(Option<Cue>)>;
 
 pub struct Client {
     pub connection: Connection,
@@ -50,6 +55,8 @@ pub struct Clients {
     /// Those that the driver should look at.
     ready: Vec<u32>,
     swollen: Swollen,
+    /// By the ticket of a request of the control thread's.
+    callbacks: Slab<Callback>,
 }
 
 impl Clients {
@@ -74,10 +81,19 @@ impl Clients {
         self.wake(id);
     }
 
+    /// Where the answer to a request of the control thread's should go.
+    pub fn expect_cue(&mut self, then: Callback, core: u16) -> Origin {
+        Origin { core, client: CONTROL, ticket: self.callbacks.insert(then) as u32 }
+    }
+
     /// Passes an answer to its connection, here or on another worker.
     pub fn deliver(&mut self, origin: Origin, mut outcome: Outcome<'_>, cores: &mut Cores) {
         if origin.core != cores.me {
             return cores.send(origin.core, &Note::Reply(origin, outcome));
+        }
+        if origin.client == CONTROL {
+            let cue = if let Outcome::Cue(cue) = outcome { Some(cue) } else { None };
+            return self.callbacks.remove(origin.ticket as usize)(cue);
         }
         let client = &mut self.table[origin.client as usize];
         if let Some(gather) = &mut client.gather {

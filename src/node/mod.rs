@@ -27,10 +27,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub use connection::options::{ClientOptions, Protocol};
+pub use discovery::chart;
 pub use stats::{Counters, Process};
 pub use worker::Worker;
 
 use crate::cluster::{Layout, Node, Registration, Spec, View};
+use crate::native::Chart;
 use crate::store::Memory;
 
 /// A socket, as the worker knows it. Numbers are small, and reused once closed.
@@ -83,6 +85,8 @@ pub struct Setup {
 pub enum Notice {
     Layout(Arc<Layout>),
     View(View),
+    /// What native clients are told.
+    Chart(Arc<Chart>),
     /// Every registered node that is not known to have ended, and a number that rises whenever
     /// they change.
     Roster {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::clients::Gather;
-use super::connection::Cache;
+use super::connection::{Cache, Front};
 use super::cores::{Cores, Note};
 use super::lane::Lane;
 use super::{Counters, Origin};
@@ -61,6 +61,7 @@ pub struct Router<'a> {
     pub gather: &'a mut Option<Gather>,
     pub map: &'a Map,
     pub directory: &'a [u8],
+    pub front: &'a Front,
     pub lanes: &'a mut [Lane],
     pub cores: &'a mut Cores,
     pub counters: &'a mut Counters,
@@ -95,6 +96,7 @@ impl Cache for Router<'_> {
             Action::Get { .. } if command.key == DISCOVERY_KEY => {
                 return Some(Outcome::Hit { flags: 0, deadline: 0, cas: 0, value: self.directory });
             }
+            Action::Call(call) if let Some(slot) = call.slot() => slot,
             _ => self.map.slot_of(command.key),
         };
         let (core, position) = self.map.lane_of(slot);
@@ -122,6 +124,10 @@ impl Cache for Router<'_> {
         for core in 0..self.cores.count() {
             self.cores.send(core, &Note::StatsWanted(self.origin(ticket), topic));
         }
+    }
+
+    fn front(&self) -> &Front {
+        self.front
     }
 
     fn counters(&mut self) -> &mut Counters {

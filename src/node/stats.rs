@@ -144,6 +144,22 @@ counters! {
     recovery_jobs_chain: Total,
     /// Jobs that the configured plan did not apply to.
     recovery_fallbacks: Total,
+    /// Snapshots written, each of one column.
+    snapshots_written: Total,
+    /// The size of the snapshots written.
+    snapshot_bytes_written: Total,
+    /// Snapshots that could not be written.
+    snapshot_failures: Total,
+    /// Snapshots that are damaged, of a newer format, or of another cluster.
+    snapshots_refused: Level,
+    /// The Unix second at which this node last finished a snapshot.
+    snapshot_last_time: Level,
+    /// Columns of this node's that are being restored.
+    columns_restoring: Level,
+    /// What is left of the snapshots that this node is reading for a restore.
+    restore_remaining_bytes: Level,
+    /// Writes that native clients have sent again from their logs.
+    replayed_writes: Total,
     /// Shards that do not yet hold their target column throughout.
     cluster_rebuilding: Level,
 }

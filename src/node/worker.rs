@@ -3,13 +3,15 @@
 //! One turn of the driver: [`Worker::set_time`], any input, [`Worker::turn`], then the `poll_*`
 //! calls and the output.
 
+mod snapshots;
+
 use std::convert::Infallible;
 use std::mem;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
 use super::clients::Clients;
-use super::connection::Connection;
+use super::connection::{Connection, Front};
 use super::cores::{Cores, Note};
 use super::lane::{Lane, Shared};
 use super::latency::Latency;
@@ -19,6 +21,7 @@ use super::stats::Stats;
 use super::topics::{self, Part};
 use super::{ClientOptions, Counters, Flow, Host, Notice, Setup, Stream, discovery};
 use crate::cluster::{GroupId, Report, Spec};
+use crate::native::Welcome;
 use crate::protocol::Topic;
 use crate::protocol::peer::{Findings, frame};
 use crate::store::Lookahead;
@@ -40,6 +43,7 @@ pub struct Worker {
     client_options: Rc<ClientOptions>,
     /// What discovery answers.
     directory: Vec<u8>,
+    front: Front,
     /// `stats reset` moves only this, so that [`Worker::counters`] never fall.
     counters_at_reset: Counters,
     cores: Cores,
@@ -57,10 +61,14 @@ impl Worker {
         let spec = Rc::new(setup.spec);
         let lane = |number| {
             let (spec, layout) = (spec.clone(), setup.layout.clone());
-            let shared = Shared { spec, layout, me: setup.node, now, trusted_until_us: 0 };
+            let (trusted_until_us, custody) = Default::default();
+            let shared = Shared { spec, layout, me: setup.node, now, trusted_until_us, custody };
             Lane::new(number, shared, setup.host.clone())
         };
+        let (worker, workers, max_value_bytes) =
+            (setup.core, setup.cores, spec.limits.max_value_bytes);
         Worker {
+            front: Front::new(Welcome { worker, workers, max_value_bytes, keeps_snapshots: false }),
             lanes: (setup.core..spec.lanes).step_by(setup.cores.into()).map(lane).collect(),
             map: Map::new(&spec, &setup.layout, setup.cores),
             spec,
@@ -112,6 +120,7 @@ impl Worker {
                 lanes.iter_mut().for_each(|lane| lane.links.set_roster(&nodes));
                 self.directory = discovery::directory(version, &nodes);
             }
+            Notice::Chart(chart) => self.front.set_chart(&chart),
             Notice::Scrub(number) => lanes.iter_mut().for_each(|lane| lane.start_scrub(number)),
             Notice::Confirmed { asked_us } => {
                 lanes
@@ -204,6 +213,7 @@ impl Worker {
             gather: &mut client.gather,
             map: &self.map,
             directory: &self.directory,
+            front: &self.front,
             lanes: &mut self.lanes,
             cores: &mut self.cores,
             counters: &mut self.clients.counters,

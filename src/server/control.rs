@@ -6,14 +6,15 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 
 use super::admin::{Admin, State};
 use super::coordinator::{Coordinator, Reading};
 use super::notify::Manager;
-use super::signals::StopSignals;
+use super::signals::{Stop, StopSignals};
+use super::snapshot::{Archivist, Directory};
 use super::worker::Workers;
 use super::{Config, Server};
 use crate::cluster::{Node, NodeId, Registration, Report};
@@ -36,12 +37,17 @@ pub async fn run(
     // Not before: once a process has changed its user, the kernel refuses its old RDMA descriptors.
     let peers = PeerPort::open(peers, config.transport)?;
     let mut signals = StopSignals::catch()?;
+    let directory =
+        config.snapshots.as_ref().map(|it| Directory::open(&it.directory)).transpose()?;
+    if directory.is_some() {
+        signals.catch_halt()?;
+    }
     let admin = admin.map(|listener| Admin::start(listener, config.secret.clone()));
     let manager = Manager::from_environment();
     manager.waiting("etcd, or the cluster's definition there");
     let (node, records) = tokio::select! {
         registered = coordinator.register(registration(&config)) => registered?,
-        () = signals.next() => return Ok(()),
+        _ = signals.next() => return Ok(()),
     };
     records.spec.check()?;
     ensure!(records.layout.fits(&records.spec), "the layout is damaged");
@@ -50,22 +56,40 @@ pub async fn run(
     let workers = Rc::new(Workers::start(&config, node, &reading.borrow(), clients, peers)?);
     let (report, leaving) = (watch::Sender::new(None), watch::Sender::new(false));
     let (orders, ordered) = mpsc::channel(MAX_ORDERS);
+    let archivist = config.snapshots.as_ref().zip(directory).map(|(settings, directory)| {
+        Archivist::new(node, settings, directory, workers.clone(), reading.subscribe())
+    });
     let state = State {
         node,
         reading: reading.subscribe(),
         report: report.subscribe(),
         orders,
         workers: workers.clone(),
+        archivist: archivist.clone(),
     };
     if let Some(admin) = admin {
         admin.attach(state.clone());
     }
     let stop = async {
-        signals.next().await;
+        let how = tokio::select! {
+            how = signals.next() => how,
+            Some(Err(error)) = async { Some(archivist.as_ref()?.run().await) } => return Err(error),
+        };
         manager.stopping();
-        if is_protected {
-            leaving.send_replace(true);
-            leave(report.subscribe()).await;
+        let hands_over = is_protected && how == Stop::Leave;
+        let handing_over = async {
+            if hands_over {
+                leaving.send_replace(true);
+                leave(report.subscribe()).await;
+            }
+        };
+        let Some(archivist) = &archivist else {
+            handing_over.await;
+            return Ok(());
+        };
+        tokio::select! {
+            saved = archivist.close(hands_over.then_some(handing_over)) => saved,
+            _ = signals.next() => bail!("stopped before the last snapshot was written"),
         }
     };
     let Err(error) = tokio::select! {
@@ -79,7 +103,7 @@ pub async fn run(
         never = announce(&state, &manager, on_ready) => Ok(never),
         never = manager.feed_watchdog(&workers) => Ok(never),
         failed = workers.failure() => failed,
-        () = stop => return Ok(()),
+        stopped = stop => return stopped,
     };
     Err(error)
 }

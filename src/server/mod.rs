@@ -11,6 +11,7 @@ mod notify;
 mod orders;
 pub mod scrubs;
 mod signals;
+pub mod snapshot;
 mod standalone;
 pub mod tls;
 mod worker;
@@ -59,6 +60,7 @@ pub struct Config {
     pub first_cpu: Option<usize>,
     pub max_connections: usize,
     pub secret: Vec<u8>,
+    pub snapshots: Option<snapshot::Settings>,
 }
 
 /// A node that holds its ports and needs no privilege from here on.

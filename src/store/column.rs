@@ -93,7 +93,6 @@ impl Column {
     }
 
     /// The item under `key`, even if it has expired or been flushed.
-    #[cfg(test)]
     pub fn peek(&self, key: &[u8]) -> Option<Item<'_>> {
         self.find(key).map(|id| self.index.get(id).item())
     }

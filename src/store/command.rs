@@ -2,6 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::archive::Archive;
+use crate::native::Call;
+
 /// One operation on one key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Command<'a> {
@@ -47,6 +50,9 @@ pub enum Action<'a> {
     /// Lists some items. A gateway answers [`Outcome::Miss`](super::Outcome::Miss) for a position
     /// past the last column.
     List(Position),
+    /// From a native client. Like the next, it is for the owner rather than its store.
+    Call(#[serde(borrow)] Call<'a>),
+    Archive(#[serde(borrow)] Archive<'a>),
 }
 
 /// What a write says about CAS tokens.
@@ -149,7 +155,16 @@ impl Action<'_> {
 
     /// Whether it is about one item rather than a whole column.
     pub fn has_key(&self) -> bool {
-        !matches!(self, Action::Flush { .. } | Action::List(_))
+        match self {
+            Action::Flush { .. } | Action::List(_) | Action::Archive(_) => false,
+            Action::Call(call) => call.slot().is_none(),
+            _ => true,
+        }
+    }
+
+    /// Whether a store can run it alone.
+    pub fn is_plain(&self) -> bool {
+        !matches!(self, Action::Call(_) | Action::Archive(_))
     }
 
     /// The exptime that a read sets.

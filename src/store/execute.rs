@@ -32,6 +32,7 @@ impl<'a, J: Journal> Store<'a, '_, J> {
                 self.store(Draft { flags, deadline, chosen_cas, value, ..blank }, mode, cas, old)
             }
             (Action::Flush { exptime }, _) => Ok(self.flush_all(exptime, None)),
+            (Action::Call(_) | Action::Archive(_), _) => Ok(Outcome::Unavailable),
             (Action::List(position), _) => Ok(self.list(position.cursor)),
             (Action::Fetch(fetch), Some(id)) => self.fetch(id, &fetch),
             (Action::Fetch(fetch), None) => self.vivify(blank, &fetch),

@@ -40,6 +40,11 @@ impl Floors {
         self.highest = self.highest.max(through_cas);
     }
 
+    /// The runs of `slots` whose floor is lower.
+    pub fn below(&self, slots: Slots, cas: u64) -> Vec<Slots> {
+        self.by_slot.within(slots).filter(|run| run.1 < cas).map(|run| run.0).collect()
+    }
+
     /// Call it when the whole column is flushed through this token.
     pub fn forget_through(&mut self, cas: u64) {
         if self.highest <= cas {

@@ -5,6 +5,7 @@
 //! and from there to [`Column::apply`] at the followers.
 
 // The vocabulary.
+mod archive;
 mod change;
 mod command;
 mod limits;
@@ -31,11 +32,13 @@ mod listing;
 mod owner;
 mod parcel;
 mod policy;
+mod record;
 mod room;
 
 #[cfg(test)]
 mod tests;
 
+pub use archive::{Archive, Cover, Cue, Marks};
 pub use change::{Change, Item, Journal, Summary, Value};
 pub use column::Column;
 pub use command::{Action, Bid, Cas, Command, Count, Fetch, Invalidate, Mode, Position};
@@ -48,3 +51,4 @@ pub use memory::Memory;
 pub use outcome::{About, Claim, Outcome};
 pub use owner::{Blocked, Store};
 pub use parcel::Parcel;
+pub use record::Record;

@@ -2,6 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::archive::Cue;
+use crate::native::Answer;
+
 /// The answer to a [`Command`](super::Command).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome<'a> {
@@ -37,7 +40,7 @@ pub enum Outcome<'a> {
     NotNumeric,
     /// The value can never fit in a column, or the column is full and may not evict.
     OutOfMemory,
-    /// The key's column was lost and has no host yet.
+    /// The key's column was lost, and has no host yet or is being restored.
     Unavailable,
     /// A fetch's hit. The value is empty unless it was wanted.
     Found {
@@ -51,6 +54,8 @@ pub enum Outcome<'a> {
         #[serde(with = "serde_bytes")]
         items: &'a [u8],
     },
+    Answer(Answer),
+    Cue(Cue),
 }
 
 /// An item, as a fetch describes it.
@@ -93,6 +98,8 @@ impl Outcome<'_> {
             Outcome::NotNumeric => Outcome::NotNumeric,
             Outcome::OutOfMemory => Outcome::OutOfMemory,
             Outcome::Unavailable => Outcome::Unavailable,
+            Outcome::Answer(answer) => Outcome::Answer(answer),
+            Outcome::Cue(cue) => Outcome::Cue(cue),
         })
     }
 

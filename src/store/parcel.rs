@@ -83,7 +83,7 @@ impl<'a, J: Journal> Store<'a, '_, J> {
         }
     }
 
-    fn make(&mut self, change: Change<'_>) {
+    pub(super) fn make(&mut self, change: Change<'_>) {
         self.column.apply(&change).expect("the token is in range");
         if self.journal.is_followed() {
             self.journal.record(&change);

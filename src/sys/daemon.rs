@@ -31,6 +31,12 @@ pub fn terminate() {
     unsafe { libc::kill(libc::getpid(), libc::SIGTERM) };
 }
 
+/// Sends SIGUSR1 to a child that has not been waited for.
+pub fn halt(child: u32) {
+    // SAFETY: the call takes no pointers.
+    unsafe { libc::kill(child as libc::pid_t, libc::SIGUSR1) };
+}
+
 /// Scripts send memcached SIGHUP, which it survives.
 pub fn ignore_hangups() {
     // SAFETY: no handler is installed.

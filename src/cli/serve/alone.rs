@@ -1,26 +1,51 @@
 //! A single unprotected cache.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
-use super::{Arguments, announcer};
-use crate::cli::{BadUsage, options};
+use super::{ADMIN_OFFSET, Arguments, LOOPBACK, announcer};
+use crate::cli::local_secret::{self, Deposit};
+use crate::cli::{BadUsage, files, options};
 use crate::cluster::{Records, Seat, Settings, Spec};
 use crate::code::Code;
-use crate::server::Standalone;
+use crate::server::{Config, Standalone};
 
-pub const NAME: &str = "standalone";
+const NAME: &str = "standalone";
 const MEMORY_BYTES: u64 = 64 << 20;
 const MAX_VALUE_BYTES: u32 = 1 << 20;
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    arguments.member.ensure_unused().map_err(BadUsage)?;
     let hash_seed = u64::from_le_bytes(options::random()?);
     let records = records(arguments, hash_seed).map_err(BadUsage)?;
-    let config = arguments.config(NAME.to_owned()).map_err(BadUsage)?;
+    let config = config(arguments).map_err(BadUsage)?;
     let on_ready = announcer(&config, "one unprotected node");
-    let (server, _traces) = arguments.bind(config)?;
-    tracing::warn!("this is a single unprotected cache: if it stops, its items are lost");
+    let (server, _traces) = arguments.bind(config.clone())?;
+    let mut deposit = Deposit::default();
+    if config.snapshots.is_none() {
+        tracing::warn!("this is a single unprotected cache: if it stops, its items are lost");
+    } else {
+        tracing::warn!("this is a single unprotected cache: a crash takes it back to a snapshot");
+        if let (Some(address), None) = (config.admin_address, &arguments.member.secret_file)
+            && let Err(error) = deposit.leave(&config.secret, address)
+        {
+            tracing::warn!("`xorcache snapshot` will not work without --secret-file: {error:#}");
+        }
+    }
     server.run(Standalone(records), on_ready)
+}
+
+/// `xorcache snapshot` needs an admin port and a secret.
+pub fn config(arguments: &Arguments) -> Result<Config> {
+    let mut config = arguments.config(NAME.to_owned())?;
+    arguments.member.ensure_unused(config.snapshots.is_some())?;
+    if config.snapshots.is_some() {
+        config.admin_address =
+            config.admin_address.or(arguments.address(LOOPBACK, ADMIN_OFFSET).ok());
+        config.secret = match &arguments.member.secret_file {
+            Some(path) => files::read_secret(path).context("--secret-file")?,
+            None => local_secret::make()?.into(),
+        };
+    }
+    Ok(config)
 }
 
 fn records(arguments: &Arguments, hash_seed: u64) -> Result<Records> {

@@ -38,7 +38,7 @@ impl ForeignFlags {
         ensure!(self.prefix_delimiter.is_none(), "-D: statistics by key prefix are not supported");
         ensure!(
             self.memory_file.is_none(),
-            "-e: a memory file is not supported; in a cluster, items outlive a node's restart"
+            "-e: a memory file is not supported; items outlive a restart in a cluster, or with --data-dir"
         );
         Ok(())
     }

@@ -35,8 +35,7 @@ impl Intent {
             let cluster = (arguments.etcd.cluster()?.to_owned(), members(&arguments)?);
             (member::config(&arguments)?, Some(cluster))
         } else {
-            arguments.member.ensure_unused()?;
-            (arguments.config(alone::NAME.to_owned())?, None)
+            (alone::config(&arguments)?, None)
         };
         let (memory_bytes, secret_file) = (arguments.memory_limit, arguments.member.secret_file);
         Ok(Intent { file, config, memory_bytes, secret_file, cluster })

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 
-use super::{ADMIN_OFFSET, Arguments, announcer};
+use super::{ADMIN_OFFSET, Arguments, LOOPBACK, announcer};
 use crate::cli::{BadUsage, files, options};
 use crate::cluster::{NodeId, Records, Seat};
 use crate::server::Config;
@@ -16,7 +16,6 @@ use crate::sys::Transport;
 
 /// Where the first peer port is, counted from `-p`, unless `--peer` says.
 const PEER_OFFSET: u16 = 200;
-const LOOPBACK: &str = "127.0.0.1";
 const ADVISED_SECRET_BYTES: usize = 16;
 
 #[derive(Args, Default, PartialEq)]
@@ -47,10 +46,12 @@ pub struct MemberFlags {
 }
 
 impl MemberFlags {
-    /// Someone who gives these expects protection, and must not get a lone cache.
-    pub fn ensure_unused(&self) -> Result<()> {
+    /// Someone who gives these expects protection, and must not get a lone cache. One that keeps
+    /// snapshots has a use for a secret.
+    pub fn ensure_unused(&self, keeps_snapshots: bool) -> Result<()> {
+        let secret_file = self.secret_file.clone().filter(|_| keeps_snapshots);
         ensure!(
-            *self == MemberFlags::default(),
+            *self == MemberFlags { secret_file, ..MemberFlags::default() },
             "--name, --zone, --spare, --peer, --advertise, --transport and --secret-file are for \
              a node of a cluster; give --etcd URLS and --cluster NAME too"
         );

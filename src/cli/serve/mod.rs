@@ -18,6 +18,7 @@ use super::BadUsage;
 use super::clients::ClientFlags;
 use super::etcd::EtcdFlags;
 use super::options::{self, Common, DEFAULT_WORKERS, MAX_WORKERS};
+use super::snapshot::SnapshotFlags;
 use crate::node::ClientOptions;
 use crate::node::stats::VERSION;
 use crate::server::{Config, Server, log};
@@ -29,6 +30,7 @@ use service::{ServiceFlags, Traces};
 
 /// Where the admin port is, counted from `-p`, unless `--admin` says.
 const ADMIN_OFFSET: u16 = 100;
+const LOOPBACK: &str = "127.0.0.1";
 const NO_TLS: &str = "notls:";
 
 #[derive(Args)]
@@ -65,7 +67,7 @@ pub struct Arguments {
     #[arg(short = 'V', long)]
     version: bool,
     /// Where to serve status and metrics over HTTP: HOST or HOST:PORT [default: nowhere, or in a
-    /// cluster 127.0.0.1 and the client port + 100]
+    /// cluster or with --data-dir 127.0.0.1 and the client port + 100]
     #[arg(long, value_name = "ADDR")]
     admin: Option<String>,
     #[command(flatten)]
@@ -76,6 +78,8 @@ pub struct Arguments {
     service: ServiceFlags,
     #[command(flatten)]
     clients: ClientFlags,
+    #[command(flatten)]
+    snapshots: SnapshotFlags,
     #[command(flatten)]
     member: MemberFlags,
     #[command(flatten)]
@@ -110,6 +114,7 @@ impl Arguments {
             first_cpu: options::can_pin(self.threads.into()).then_some(0),
             max_connections: self.common.conn_limit as usize,
             busy_poll: self.common.busy_poll,
+            snapshots: self.snapshots.settings()?,
             ..Config::default()
         })
     }

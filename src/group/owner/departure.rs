@@ -170,9 +170,12 @@ impl Owner {
         out: &mut ByteQueue,
         cx: &mut Context<'_>,
     ) -> bool {
-        // A rebuild comes first, unless clients wait for the move.
+        // A rebuild comes first, unless clients wait for the move. A restore always does.
         let is_sealed = ground.replica.contents.tenure.sealed().is_some();
-        if !self.may_answer(cx) || !(is_sealed || ground.arena.holdings.has_all()) {
+        if !self.may_answer(cx)
+            || self.restore.is_some()
+            || !(is_sealed || ground.arena.holdings.has_all())
+        {
             return false;
         }
         self.choose_departure(ground);
@@ -271,6 +274,7 @@ impl Owner {
                 });
             let Some(next) = next else {
                 self.amend_tenure(Term::Seal(departure.slot_move), ground);
+                self.note_seal(ground, cx);
                 departure.phase = Phase::Sealed;
                 return true;
             };

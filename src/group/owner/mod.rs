@@ -23,20 +23,26 @@ macro_rules! store {
 }
 
 mod answers;
+mod calls;
+mod capture;
 mod departure;
 mod freezer;
 mod lease;
 mod recorder;
+mod restore;
 mod serve;
 mod tenancy;
 
 use std::collections::BTreeMap;
 
 use self::answers::Answers;
+use self::capture::Captures;
+pub use self::capture::Page;
 use self::departure::Departure;
 use self::freezer::Freezer;
 use self::lease::Lease;
 use self::recorder::Unstable;
+use self::restore::Restore;
 use self::tenancy::Bounce;
 use super::Context;
 use super::arena::Arena;
@@ -90,6 +96,8 @@ pub struct Owner {
     ordered: Option<Assignment>,
     departure: Option<Departure>,
     bounces: Vec<Bounce>,
+    restore: Option<Restore>,
+    pub captures: Captures,
     /// Arena bytes that a request waits for.
     pub demands: Vec<std::ops::Range<usize>>,
 }
@@ -124,6 +132,8 @@ impl Owner {
             ordered: None,
             departure: None,
             bounces: Vec::new(),
+            restore: None,
+            captures: Captures::default(),
             demands: Vec::new(),
         }
     }
@@ -137,7 +147,10 @@ impl Owner {
     }
 
     fn may_answer(&self, cx: &Context<'_>) -> bool {
-        self.is_serving() && self.heeded.is_some() && self.lease.is_held(cx)
+        self.is_serving()
+            && self.heeded.is_some()
+            && self.lease.is_held(cx)
+            && !cx.custody.is_sealed
     }
 
     pub fn counts(&self) -> Counts {
@@ -212,6 +225,7 @@ impl Owner {
         if self.is_serving() {
             self.stabilise(column, cx);
             self.heed_map(ground, cx);
+            self.begin_restore(ground, cx);
             self.run_waiting(ground, cx);
             self.copy_index(ground.replica);
             self.seal(column, cx);

@@ -34,6 +34,11 @@ impl Unstable {
     pub fn insert(&mut self, key: &[u8], log: &Log) {
         self.buckets[bucket(key)] = log.latest();
     }
+
+    /// Notes that it concerns every key.
+    pub fn insert_all(&mut self, log: &Log) {
+        self.last_flush = log.latest();
+    }
 }
 
 fn bucket(key: &[u8]) -> usize {
@@ -63,7 +68,7 @@ impl Journal for Recorder<'_> {
             | Change::Touch { key, .. }
             | Change::Remove { key } => self.unstable.insert(key, self.log),
             Change::Flush { .. } | Change::Drop { .. } => {
-                self.unstable.last_flush = self.log.latest();
+                self.unstable.insert_all(self.log);
             }
             Change::Trim { .. } | Change::Advance { .. } => {}
         }

@@ -36,7 +36,7 @@ impl Owner {
         &self,
         asked: Assignment,
         command: &Command<'_>,
-        Contents { column, tenure, .. }: &Contents,
+        Contents { column, tenure, ledger, .. }: &Contents,
         cx: &Context<'_>,
     ) -> bool {
         let is_final = !cx.spec.is_protected()
@@ -46,7 +46,8 @@ impl Owner {
         // A change might have to wait for a run that a scrub has frozen.
         let may_block = !self.freezer.is_empty()
             && (command.action.is_write() || column.would_win(command, cx.now));
-        is_final && !may_block && self.may_answer(cx) && self.waiting.is_empty()
+        let is_plain = command.action.is_plain() && !ledger.is_restoring();
+        is_final && is_plain && !may_block && self.may_answer(cx) && self.waiting.is_empty()
     }
 
     /// Whether the answer may rest on an unstable update, even if the command wins nothing.
@@ -258,6 +259,12 @@ impl Owner {
                     store!(self, ground, cx, mut store => store.flush_all(exptime, Some(asked.slots))),
                 )
             }
+            Errand::Command(Command { key, action: Action::Call(call) }) => {
+                self.answer_call(key, call, ground, cx).map(Outcome::Answer)
+            }
+            Errand::Command(Command { action: Action::Archive(step), .. }) => {
+                self.answer_archive(asked.slots.start(), step, ground, cx).map(Outcome::Cue)
+            }
             Errand::Command(ref command) => {
                 store!(self, ground, cx, store => store.execute(command))
                     .map(|outcome| outcome.detach().expect("only reads hit"))
@@ -289,6 +296,7 @@ impl Owner {
         if !self.may_answer(cx) || !is_turn {
             return false;
         }
+        self.tend_restore(ground, cx);
         for key in self.inspections.step(&ground.replica.contents.column, ground.arena, cx) {
             tracing::error!(key = %key.escape_ascii(), "dropping a value that fails its checksum");
             let command = Command { key: &key, action: Action::Delete { cas: None } };
@@ -322,6 +330,10 @@ fn admit(
     ground: &Ground<'_>,
     cx: &Context<'_>,
 ) -> Admission {
+    // A restore comes before a slot move, so it takes in sealed slots too.
+    if ground.replica.contents.ledger.is_restoring_any(request.slots) {
+        return if command.action.is_plain() { Admission::Unknown } else { Admission::Here };
+    }
     if matches!(command.action, Action::List(_)) || !cx.spec.is_protected() {
         return Admission::Here;
     }

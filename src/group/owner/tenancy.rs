@@ -30,6 +30,12 @@ impl Owner {
         if self.heeded == Some(layout.version) || layout.version < cx.view.restarted_under {
             return;
         }
+        if self.heeded.is_none() && !cx.spec.is_protected() {
+            layout
+                .map
+                .assignments_of(id)
+                .for_each(|given| self.start_without(given.slots, ground, cx));
+        }
         (self.heeded, self.ordered) = (Some(layout.version), layout.map.move_from(id));
         if !cx.spec.is_protected() {
             return;
@@ -45,6 +51,7 @@ impl Owner {
                     store!(self, ground, cx, mut store => store.drop_slots(slots));
                 }
                 self.amend_tenure(Term::Place(Assignment { slots, ..given }), ground);
+                self.start_without(slots, ground, cx);
                 // The lost column may have handed these over already.
                 let slot_move = self.ordered.filter(|it| it.slots.overlaps(slots));
                 slot_move.into_iter().for_each(|it| self.amend_tenure(Term::Seal(it), ground));

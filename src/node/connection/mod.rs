@@ -1,11 +1,12 @@
 //! One client's connection, without its socket: bytes go in, commands go to a [`Cache`], and
 //! replies come out in request order, all in bounded memory.
 //!
-//! The dialect ([`text`] or [`binary`]) turns bytes into commands. The [`pipeline`] decides when
+//! The dialect ([`text`], [`binary`] or [`native`]) turns bytes into commands. The [`pipeline`] decides when
 //! each may start, and [`replies`] puts the answers in order; neither knows the protocol.
 
 mod binary;
 mod buffer;
+mod native;
 pub mod options;
 mod pending;
 mod pipeline;
@@ -22,11 +23,14 @@ use std::rc::Rc;
 
 use self::binary::Binary;
 use self::buffer::{KEEP_BYTES, Spool, is_large};
+pub use self::native::Front;
+use self::native::Native;
 use self::options::{ClientOptions, Protocol};
 use self::pipeline::Stalled;
 use self::session::Session;
 use self::text::Text;
 use super::stats::Counters;
+use crate::native::MAGIC;
 use crate::protocol::binary::REQUEST_MAGIC;
 use crate::protocol::{Row, Scout, Topic};
 use crate::store::{Command, Lookahead, Outcome};
@@ -43,6 +47,7 @@ pub trait Cache {
     fn expect<'k>(&self, _keys: impl Iterator<Item = &'k [u8]>) {}
     /// Asks for the node's figures; they always come later, through [`Connection::complete_stats`].
     fn request_stats(&mut self, ticket: u32, topic: Topic);
+    fn front(&self) -> &Front;
     /// Where the connection counts its commands.
     fn counters(&mut self) -> &mut Counters;
 }
@@ -63,6 +68,7 @@ enum Dialect {
     Undecided,
     Text(Text),
     Binary(Binary),
+    Native(Native),
 }
 
 /// Why the dialect stopped.
@@ -263,9 +269,11 @@ impl Dialect {
             let step = match self {
                 Dialect::Text(text) => text.step(input, session, cache),
                 Dialect::Binary(binary) => binary.step(input, session, cache),
+                Dialect::Native(native) => native.step(input, session, cache),
                 Dialect::Undecided => {
                     *self = match input.first() {
                         Some(&REQUEST_MAGIC) => Dialect::Binary(Binary::Request),
+                        Some(&MAGIC) => Dialect::Native(Native::Preface),
                         Some(_) => Dialect::Text(Text::Request),
                         None => return Pause::Bytes { len: 1 },
                     };

@@ -65,7 +65,8 @@ impl Pipeline {
         if is_capped {
             command.action.limit_value(reserved_bytes);
         }
-        let tally = Tally::of(&command.action);
+        let tally =
+            if let Wording::Native = wording { Tally::Get } else { Tally::of(&command.action) };
         let is_oversize = match cache.execute(self.replies.next_ticket(), &command) {
             Some(outcome) => {
                 self.adapt_allowance(&outcome);
@@ -97,6 +98,7 @@ impl Pipeline {
         let kind = match command.action {
             Action::Flush { .. } => Kind::Barrier,
             Action::Store { value, .. } => Kind::Write { value_bytes: value.len() },
+            Action::Call(call) => Kind::Write { value_bytes: call.value().len() },
             _ => Kind::Write { value_bytes: 0 },
         };
         let is_first = self.replies.queued() == 0;

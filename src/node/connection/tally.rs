@@ -1,5 +1,6 @@
 //! Which of memcached's counters a command and its answer move.
 
+use crate::native::{Answer, Call, Condition, Receipt, Verdict, Write};
 use crate::node::latency::{Class, Stamp};
 use crate::node::stats::Counters;
 use crate::store::{Action, Cas, Count, Fetch, Outcome};
@@ -15,6 +16,7 @@ pub enum Tally {
     Increment,
     Decrement,
     Flush,
+    Replay,
     /// memcached has no counter for it, or the client did not ask for it.
     Nothing,
 }
@@ -40,6 +42,13 @@ impl Ending {
             Outcome::Miss => Self::Miss,
             Outcome::Exists => Self::Conflict,
             Outcome::OutOfMemory => Self::OutOfMemory,
+            Outcome::Answer(Answer::Written(Receipt { verdict, .. })) => match verdict {
+                Verdict::Applied | Verdict::Counted { .. } => Self::Hit,
+                Verdict::Missing => Self::Miss,
+                Verdict::Conflict => Self::Conflict,
+                Verdict::NoRoom => Self::OutOfMemory,
+                Verdict::NotNumeric => Self::Other,
+            },
             _ => Self::Other,
         }
     }
@@ -58,6 +67,16 @@ impl Tally {
             Action::Count(Count { is_down: false, .. }) => Self::Increment,
             Action::Count(_) => Self::Decrement,
             Action::Flush { .. } => Self::Flush,
+            Action::Call(Call::Write { write, .. }) => match write {
+                Write::Store { condition: Condition::Cas(_), .. } => Self::Cas,
+                Write::Store { .. } | Write::Extend { .. } => Self::Store,
+                Write::Delete { .. } => Self::Delete,
+                Write::Count { is_down: false, .. } => Self::Increment,
+                Write::Count { .. } => Self::Decrement,
+                Write::Touch { .. } => Self::Touch,
+            },
+            Action::Call(Call::Replay { .. }) => Self::Replay,
+            Action::Call(_) | Action::Archive(_) => Self::Nothing,
         }
     }
 
@@ -112,6 +131,7 @@ impl Tally {
                 counters.decr_misses += miss;
             }
             Self::Flush => counters.cmd_flush += 1,
+            Self::Replay => counters.replayed_writes += 1,
             Self::Nothing => {}
         }
     }

@@ -1,15 +1,18 @@
 //! What a connection remembers of a request in order to word its reply.
 
+use super::native;
 use crate::protocol::meta::{self, KeyBuffer};
 use crate::protocol::{Row, binary, text};
 use crate::store::{Action, Command, Outcome};
 
-/// It goes with a *note*: the line of a meta command, the key of another read, or else nothing.
+/// It goes with a *note*: the line of a meta command, the request of a native read, the key of
+/// another read, or else nothing.
 #[derive(Clone, Copy)]
 pub enum Wording {
     Text(text::Reply),
     Meta(meta::Verb),
     Binary(binary::Reply),
+    Native,
 }
 
 impl Wording {
@@ -18,6 +21,7 @@ impl Wording {
     pub fn write(self, note: &[u8], outcome: &Outcome<'_>, out: &mut Vec<u8>) {
         match self {
             Self::Text(reply) => reply.write(note, outcome, out),
+            Self::Native => native::write(outcome, out),
             Self::Meta(verb) => meta::write(verb, note, outcome, out),
             Self::Binary(reply) => reply.write(note, outcome, out),
         }
@@ -27,7 +31,7 @@ impl Wording {
         match self {
             Self::Text(reply) => reply.write_stats(rows, out),
             Self::Binary(reply) => reply.write_stats(rows, out),
-            Self::Meta(_) => {}
+            Self::Meta(_) | Self::Native => {}
         }
     }
 
@@ -40,6 +44,7 @@ impl Wording {
     ) -> Command<'a> {
         match self {
             Self::Meta(verb) => meta::parse(verb, note, buffer).expect("it was parsed before"),
+            Self::Native => native::read(note),
             _ => Command { key: note, action: Action::Get { touch, max_len: u32::MAX } },
         }
     }

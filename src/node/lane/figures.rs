@@ -25,6 +25,7 @@ impl Lane {
         for tally in self.groups.values().filter_map(|it| it.shard.as_ref()).map(Shard::tally) {
             add_totals(&mut counters, &tally);
             counters.curr_items += tally.items;
+            counters.columns_restoring += u64::from(tally.is_restoring);
             counters.bytes += tally.bytes;
             counters.parity_lag_bytes += tally.unstable_bytes;
         }

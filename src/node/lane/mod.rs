@@ -19,7 +19,7 @@ use super::{Counters, Host, Origin};
 use crate::cluster::{
     Assignment, ColumnId, Generation, GroupId, GroupReport, Layout, Node, Spec, View,
 };
-use crate::group::{Context, Post, Shard};
+use crate::group::{Context, Custody, Post, Shard};
 use crate::protocol::peer::{Body, Errand, Findings, Malformed, frame};
 use crate::queue::ByteQueue;
 use crate::slots::SLOTS;
@@ -59,6 +59,7 @@ pub struct Shared {
     pub me: Node,
     pub now: Time,
     pub trusted_until_us: u64,
+    pub custody: Custody,
 }
 
 struct Group {
@@ -71,8 +72,8 @@ struct Group {
 
 impl Shared {
     fn context<'a>(&'a self, view: &'a View, post: &'a mut Links) -> Context<'a> {
-        let Shared { ref spec, ref layout, me, now, trusted_until_us } = *self;
-        Context { spec, layout, me, view, now, trusted_until_us, post }
+        let Shared { ref spec, ref layout, me, now, trusted_until_us, custody } = *self;
+        Context { spec, layout, me, view, now, trusted_until_us, custody, post }
     }
 }
 
@@ -276,7 +277,7 @@ impl Lane {
         is_busy
     }
 
-    fn each_shard(&mut self, mut act: impl FnMut(&mut Shard, &mut Context<'_>)) {
+    pub fn each_shard(&mut self, mut act: impl FnMut(&mut Shard, &mut Context<'_>)) {
         for Group { view, shard, .. } in self.groups.values_mut() {
             if let Some(shard) = shard {
                 act(shard, &mut self.shared.context(view, &mut self.links));

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Attempt;
+use super::{Attempt, Posting};
 use crate::cluster::{Assignment, Generation, Node};
 use crate::slots::Slots;
 use crate::store::{Change, Item, Outcome, Summary};
@@ -24,6 +24,7 @@ pub enum Entry<'a> {
     CopyItem(Item<'a>),
     CopyEnd,
     Term(Term),
+    Posting(Posting),
 }
 
 /// A change in which slots the column serves.

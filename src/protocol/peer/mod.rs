@@ -5,8 +5,8 @@
 //! [`Channel`] form a byte stream of [frames](frame), each a [`Message`].
 
 mod entry;
-pub mod frame;
 mod handshake;
+mod ledger;
 mod message;
 mod scrub;
 mod segment;
@@ -15,12 +15,15 @@ mod transfer;
 pub use entry::{Arrival, Entry, Term};
 pub use frame::Malformed;
 pub use handshake::{Handshake, Hello, Identity, Refusal};
+pub use ledger::{Past, Posting};
 pub use message::{
     Body, Channel, Conversion, Cut, Load, Message, Pace, Replication, Request, Task,
 };
 pub use scrub::{BadUnit, Findings, Scrub};
 pub use segment::{Segment, SegmentReader};
 pub use transfer::{Attempt, Errand, Transfer};
+
+pub(crate) use crate::frame;
 
 /// The version of the peer protocol.
 pub const VERSION: u16 = 1;

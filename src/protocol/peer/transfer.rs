@@ -21,6 +21,7 @@ impl<'a> Errand<'a> {
             | Errand::Transfer(_, Transfer::Item { parcel: Some(Parcel { value, .. }), .. }) => {
                 value
             }
+            Errand::Command(Command { action: Action::Call(call), .. }) => call.value(),
             _ => &[],
         }
     }

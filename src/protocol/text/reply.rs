@@ -44,6 +44,7 @@ impl Reply {
             Action::Touch { .. } => Self::Touch,
             Action::Flush { .. } => Self::Flush,
             Action::List(_) => Self::Dump,
+            Action::Call(_) | Action::Archive(_) => Self::Silent,
         }
     }
 

@@ -19,6 +19,7 @@ use tokio::time::timeout;
 
 use super::coordinator::Reading;
 use super::orders::{self, Order};
+use super::snapshot::Archivist;
 use super::worker::Workers;
 use crate::cluster::{Node, Records, Report};
 use http::{Code, Request, Response};
@@ -46,6 +47,7 @@ pub struct State {
     pub report: watch::Receiver<Option<Report>>,
     pub orders: mpsc::Sender<Order>,
     pub workers: Rc<Workers>,
+    pub archivist: Option<Rc<Archivist>>,
 }
 
 impl Admin {
@@ -109,6 +111,7 @@ impl Admin {
                     Err(cause) => Response::text(Code::Conflict, cause),
                 }
             }
+            "/snapshot" => state.snapshot(|archivist| Response::json(&archivist.order())),
             "/nonce" => match self.gate.borrow_mut().issue_nonce() {
                 Ok(nonce) => Response::json(&nonce),
                 Err(cause) => Response::text(Code::Unavailable, cause),
@@ -133,7 +136,8 @@ async fn change(request: &Request, state: &State) -> Response {
         "/remove" => state.order(remove, request).await,
         "/launch" => state.order(launch, request).await,
         "/scrub" => Response::json(&state.workers.scrubs.start()),
-        _ => Response::text(Code::NotFound, "try /drain, /remove, /launch or /scrub"),
+        "/snapshot" => state.snapshot(|archivist| Response::json(&archivist.start_order())),
+        _ => Response::text(Code::NotFound, "try /drain, /remove, /launch, /scrub or /snapshot"),
     }
 }
 
@@ -153,6 +157,11 @@ impl State {
             _ if records.spec.is_protected() && is_alone() => Some("cut off from its peers"),
             _ => None,
         }
+    }
+
+    fn snapshot(&self, answer: impl FnOnce(&Rc<Archivist>) -> Response) -> Response {
+        let refusal = || Response::text(Code::Conflict, "the node was started without --data-dir");
+        self.archivist.as_ref().map_or_else(refusal, answer)
     }
 
     /// Answers once the orders show in this node's records, with whether a resize will follow.

@@ -73,6 +73,15 @@ impl Crew {
         }
     }
 
+    /// Waits until every node has ended by itself, and fails if any did so in failure.
+    pub async fn outlast(&mut self) -> Result<()> {
+        let mut result = Ok(());
+        while let Some(ended) = self.keepers.join_next().await {
+            result = result.and(ended?.map(drop));
+        }
+        result
+    }
+
     pub async fn join(self) {
         self.keepers.join_all().await;
     }

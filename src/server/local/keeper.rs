@@ -8,7 +8,7 @@ use std::process::Stdio;
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use tokio::process::{Child, Command};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -18,6 +18,7 @@ use super::channel::{self, FromChild, Launch, Receiver, Registered, Sender, Upda
 use super::supervisor::Cluster;
 use crate::cluster::{Node, NodeId, Records};
 use crate::server::coordinator::confirm_interval;
+use crate::sys::daemon;
 
 const RESTART_DELAY: Duration = Duration::from_secs(1);
 /// How long a child that has left its channel has to exit.
@@ -64,11 +65,17 @@ impl Keeper {
             // Only now is it certain that the node answers no one.
             cluster.mark_exited(NodeId::of(&name));
             let cause = last_words.unwrap_or_else(|| status.to_string());
+            if cluster.is_halting() {
+                ensure!(status.success(), "{name} did not stop cleanly: {cause}");
+                return Ok(());
+            }
             if !cluster.is_ready() {
                 bail!("{name} could not start: {cause}");
             }
             tracing::warn!("{name} has ended: {cause}");
-            let is_wanted = || cluster.restarts && !cluster.is_removed(NodeId::of(&name));
+            let is_wanted = || {
+                cluster.restarts && !cluster.is_halting() && !cluster.is_removed(NodeId::of(&name))
+            };
             if is_wanted() {
                 sleep(RESTART_DELAY).await;
             }
@@ -105,7 +112,13 @@ impl Keeper {
             // The child is gone, but its last words may be still unread.
             future::pending().await
         };
+        let halting = async {
+            cluster.halting().await;
+            self.child.id().into_iter().for_each(daemon::halt);
+            future::pending().await
+        };
         tokio::select! {
+            ended = halting => ended,
             ended = listen(&mut self.receiver, node, cluster, &asked_us) => ended,
             ended = speaking => ended,
         }

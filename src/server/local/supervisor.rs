@@ -6,7 +6,7 @@ use std::convert::Infallible;
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use tokio::sync::watch;
 use tokio::task::LocalSet;
 use tokio::time::timeout;
@@ -48,16 +48,25 @@ pub fn run(plan: Plan, tell: impl Fn(Event<'_>)) -> Result<()> {
 
 async fn supervise(plan: Plan, tell: impl Fn(Event<'_>)) -> Result<()> {
     let mut signals = StopSignals::catch()?;
+    let saves = plan.nodes.iter().any(|config| config.snapshots.is_some());
     let cluster = Rc::new(Cluster::new(plan.records, plan.restarts));
     let mut crew = Crew::new(cluster.clone(), plan.verbosity);
     let pids =
         plan.nodes.into_iter().map(|config| crew.start(config)).collect::<Result<Vec<_>>>()?;
-    let result = tokio::select! {
-        () = signals.next() => Ok(()),
+    let mut result = tokio::select! {
+        _ = signals.next() => Ok(()),
         Err(error) = crew.tend(&plan.reserve, |config| tell(Event::Joined(config))) => Err(error),
-        Err(error) = cluster.control() => Err(error),
+        Err(error) = cluster.control(pids.len()) => Err(error),
         Err(error) = cluster.announce(pids.len(), || tell(Event::Ready(&pids))) => Err(error),
     };
+    if saves && result.is_ok() && cluster.is_ready() {
+        tracing::info!("writing the last snapshots; another signal stops at once");
+        cluster.is_halting.send_replace(true);
+        result = tokio::select! {
+            ended = crew.outlast() => ended,
+            _ = signals.next() => Err(anyhow!("stopped before the last snapshots were written")),
+        };
+    }
     cluster.is_stopping.send_replace(true);
     crew.join().await;
     result
@@ -73,6 +82,8 @@ pub struct Cluster {
     pub wanted: watch::Sender<Vec<String>>,
     last_incarnation: Cell<u64>,
     is_ready: Cell<bool>,
+    /// The nodes are to write their last snapshots and exit.
+    is_halting: watch::Sender<bool>,
     is_stopping: watch::Sender<bool>,
 }
 
@@ -85,6 +96,7 @@ impl Cluster {
             wanted: watch::Sender::default(),
             last_incarnation: Cell::new(0),
             is_ready: Cell::new(false),
+            is_halting: watch::Sender::new(false),
             is_stopping: watch::Sender::new(false),
         }
     }
@@ -96,6 +108,14 @@ impl Cluster {
     /// Whether it has ever served.
     pub fn is_ready(&self) -> bool {
         self.is_ready.get()
+    }
+
+    pub fn is_halting(&self) -> bool {
+        *self.is_halting.borrow()
+    }
+
+    pub async fn halting(&self) {
+        let _ = self.is_halting.subscribe().wait_for(|&is_halting| is_halting).await;
     }
 
     pub async fn stopping(&self) {
@@ -157,8 +177,10 @@ impl Cluster {
     }
 
     /// Runs the controller on every change and every heartbeat.
-    async fn control(&self) -> Result<Infallible> {
+    async fn control(&self, nodes: usize) -> Result<Infallible> {
         let (mut controller, mut records) = (Controller::default(), self.records());
+        // A restore must hear from the spares too.
+        records.wait_for(|records| records.members.len() >= nodes).await?;
         let heartbeat = Duration::from_micros(records.borrow().spec.heartbeat_us());
         loop {
             let decisions = controller.decide(&records.borrow_and_update(), clock::mono_us());

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::cluster::{GroupId, Layout, Registration, View};
-use crate::node::Notice;
+use crate::native::Chart;
+use crate::node::{self, Notice};
 use crate::server::coordinator::Reading;
 
 /// One value, so that no worker sees a confirmation before the views that it confirms.
@@ -14,6 +15,7 @@ pub struct Briefing {
     roster_version: u64,
     layout: Option<Arc<Layout>>,
     views: BTreeMap<GroupId, View>,
+    chart: Arc<Chart>,
     asked_us: Option<u64>,
 }
 
@@ -25,6 +27,7 @@ impl Briefing {
             roster_version: reading.records.roster_version(),
             layout: Some(Arc::new(reading.records.layout.clone())),
             views: reading.records.views.clone(),
+            chart: Arc::new(node::chart(&reading.records)),
             asked_us: reading.asked_us,
         }
     }
@@ -40,6 +43,7 @@ impl Briefing {
         (roster.into_iter())
             .chain(layout.map(Notice::Layout))
             .chain(views.cloned().map(Notice::View))
+            .chain((self.chart != earlier.chart).then(|| Notice::Chart(self.chart.clone())))
             .chain(confirmed.map(|asked_us| Notice::Confirmed { asked_us }))
     }
 }

@@ -10,6 +10,7 @@ use tokio::sync::watch;
 use super::briefing::Briefing;
 use super::counters::Publisher;
 use super::dealer::Dealer;
+use super::favours::Favours;
 use super::streams::Streams;
 use super::tls::Tls;
 use crate::cluster::Report;
@@ -30,6 +31,7 @@ pub struct Wiring {
     pub dealer: Dealer,
     pub tls: Tls,
     pub scrubs: ScrubDesk,
+    pub favours: Favours,
     pub publisher: Publisher,
     pub neighbours: Vec<Neighbour>,
     pub briefing: watch::Receiver<Arc<Briefing>>,
@@ -55,6 +57,7 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
         dealer,
         tls,
         mut scrubs,
+        favours,
         mut publisher,
         mut neighbours,
         mut briefing,
@@ -74,6 +77,7 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
         neighbours.iter_mut().for_each(|neighbour| neighbour.reader.mark());
         let has_news = briefing.has_changed().unwrap_or(false);
         let news = has_news.then(|| briefing.borrow_and_update().clone());
+        let favour = favours.try_recv().ok();
         let now = clock::now();
         worker.set_time(now);
         worker.latency().begin_turn(now.mono_us);
@@ -83,6 +87,7 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
             briefed = news;
         }
         scrubs.attend(&mut worker);
+        let is_busy = favour.map(|favour| favour(&mut worker)).is_some();
         streams.receive(&mut worker);
         for Neighbour { core, reader, .. } in &mut neighbours {
             reader.read(|bytes| worker.receive_from_core(*core, bytes));
@@ -96,7 +101,7 @@ pub fn run(mut worker: Worker, wiring: Wiring) -> io::Result<Infallible> {
             reports.send_modify(|reports| reports[usize::from(core)] = Some(report));
         }
         publisher.attend(&mut worker, now.mono_us);
-        streams.wait(if busy_poll { 0 } else { worker.wake_at_us() })?;
+        streams.wait(if busy_poll || is_busy { 0 } else { worker.wake_at_us() })?;
     }
 }
 

@@ -4,6 +4,7 @@ mod briefing;
 mod counters;
 mod dealer;
 mod driver;
+mod favours;
 mod host;
 mod streams;
 mod tls;
@@ -11,7 +12,7 @@ mod tls;
 use std::convert::Infallible;
 use std::net::TcpListener;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{io, mem, thread};
 
@@ -29,6 +30,7 @@ use crate::sys::{self, Doorbell, PeerPort, pipe};
 use briefing::Briefing;
 use counters::Published;
 use driver::{Neighbour, Wiring};
+use favours::Favour;
 use host::Machine;
 use tls::Tls;
 
@@ -44,6 +46,7 @@ pub struct Workers {
     reports: watch::Sender<Vec<Option<Report>>>,
     failure: watch::Sender<Option<String>>,
     counters: Published,
+    favours: Vec<mpsc::Sender<Favour>>,
     machine: Machine,
     pub scrubs: Scrubs,
 }
@@ -59,7 +62,9 @@ impl Workers {
         peers: Vec<PeerPort>,
     ) -> Result<Workers> {
         let doorbells = (0..config.workers).map(|_| Doorbell::new().map(Arc::new));
+        let (favours, inboxes): (_, Vec<_>) = (0..config.workers).map(|_| mpsc::channel()).unzip();
         let workers = Workers {
+            favours,
             doorbells: doorbells.collect::<io::Result<_>>().context("cannot make an eventfd")?,
             briefing: watch::Sender::new(Arc::new(Briefing::of(reading))),
             reports: watch::Sender::new(vec![None; config.workers.into()]),
@@ -75,7 +80,7 @@ impl Workers {
         }
         let dealers = dealer::new(&workers.doorbells, config.max_connections);
         let tls = config.tls.as_ref().map(TlsSettings::server).transpose()?;
-        let mut peers = peers.into_iter();
+        let (mut peers, mut inboxes) = (peers.into_iter(), inboxes.into_iter());
         for ((core, neighbours), dealer) in (0u16..).zip(mesh(&workers.doorbells)).zip(dealers) {
             let wiring = Wiring {
                 core,
@@ -88,6 +93,7 @@ impl Workers {
                 dealer,
                 tls: Tls::new(tls.clone(), config.plain_addresses.clone()),
                 scrubs: workers.scrubs.desk(),
+                favours: inboxes.next().expect("one for each worker"),
                 publisher: workers.counters.publisher(core),
                 neighbours,
                 briefing: workers.briefing.subscribe(),
@@ -140,6 +146,7 @@ impl Workers {
             if let Some(first_cpu) = config.first_cpu {
                 pin(first_cpu + usize::from(core));
             }
+            let replay_wait = config.snapshots.as_ref().map(|it| it.replay_wait);
             let Config { name, workers: cores, secret, max_connections, client_options, .. } =
                 config;
             let host = Rc::new(machine);
@@ -156,7 +163,9 @@ impl Workers {
                 client_options,
                 host,
             };
-            let Err(error) = driver::run(Worker::new(setup, sys::clock::now()), wiring);
+            let mut worker = Worker::new(setup, sys::clock::now());
+            replay_wait.into_iter().for_each(|wait| worker.keep_snapshots(wait.as_micros() as u64));
+            let Err(error) = driver::run(worker, wiring);
             failure.send_replace(Some(format!("worker {core}: {error}")));
         };
         let thread = thread::Builder::new().name(format!("worker-{core}")).spawn(work);

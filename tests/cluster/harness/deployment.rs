@@ -25,12 +25,18 @@ pub struct Deployment {
     pub etcd: Etcd,
     hosts: Vec<Host>,
     secrets: Scratch,
+    /// For `serve`, with `NODE` for the node's number.
+    pub node_flags: String,
     pub sandbox: Sandbox,
 }
 
 impl Deployment {
     /// One node on each of `hosts`, and one member of etcd on each of `etcd_hosts`.
     pub fn start_on(hosts: &[Host], etcd_hosts: &[Host], flags: &str) -> Self {
+        Self::start_with(hosts, etcd_hosts, flags, "")
+    }
+
+    pub fn start_with(hosts: &[Host], etcd_hosts: &[Host], flags: &str, node_flags: &str) -> Self {
         let sandbox = Sandbox::acquire();
         let ports = (0..hosts.len()).map(|at| Ports::of(at, hosts[at], &sandbox)).collect();
         let mut deployment = Self {
@@ -40,6 +46,7 @@ impl Deployment {
             etcd: Etcd::start_on(&sandbox, etcd_hosts, ""),
             hosts: hosts.to_vec(),
             secrets: Scratch::create(),
+            node_flags: node_flags.to_owned(),
             sandbox,
         };
         deployment.init(flags);
@@ -92,6 +99,7 @@ impl Deployment {
         );
         let mut command = host.command(XORCACHE);
         command.args(args.split_whitespace()).arg(secret_file).env("RUST_BACKTRACE", "1");
+        command.args(self.node_flags.replace("NODE", &node.to_string()).split_whitespace());
         Process::spawn(&mut command)
     }
 

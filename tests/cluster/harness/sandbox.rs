@@ -39,6 +39,11 @@ impl Sandbox {
         assert!(offset < BLOCK_LEN.into());
         (Ipv4Addr::LOCALHOST, self.base_port + offset as u16).into()
     }
+
+    /// Waits until nothing listens in the block. io_uring can keep a dead process's ports a moment.
+    pub fn wait_free(&self) {
+        super::wait_until("the ports to be free", || is_free(self.base_port));
+    }
 }
 
 /// An abstract socket keeps other test processes off the block: it has the same scope as the
@@ -46,8 +51,11 @@ impl Sandbox {
 fn claim(base: u16) -> Option<UnixListener> {
     let name = net::SocketAddr::from_abstract_name(format!("xorcache-test-ports-{base}")).ok()?;
     let claim = UnixListener::bind_addr(&name).ok()?;
-    let is_free = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok();
-    (base..base + BLOCK_LEN).all(is_free).then_some(claim)
+    is_free(base).then_some(claim)
+}
+
+fn is_free(base: u16) -> bool {
+    (base..base + BLOCK_LEN).all(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok())
 }
 
 fn first_ephemeral_port() -> u16 {

@@ -27,9 +27,17 @@ impl Server {
         let sandbox = Sandbox::acquire();
         let mut process = Process::xorcache(&sandbox, args);
         process.wait_ready();
-        let ports: Vec<_> = (0..nodes).map(|at| Ports::of(at, Host::LOOPBACK, &sandbox)).collect();
-        let nodes = ports.iter().map(|ports| Node::at(ports.client, process.pid())).collect();
-        Self { process, fleet: Fleet { nodes, ports }, sandbox }
+        Self { fleet: find(nodes, &process, &sandbox), process, sandbox }
+    }
+
+    /// Runs `xorcache ARGS` on the same ports, once the last process has ended. Its `nodes` answer
+    /// when this returns, but may not be ready.
+    pub fn relaunch(&mut self, nodes: usize, args: &str) {
+        self.process.wait_exit();
+        self.sandbox.wait_free();
+        self.process = Process::xorcache(&self.sandbox, args);
+        (0..nodes).for_each(|node| wait_served(self.sandbox.addr(node)));
+        self.fleet = find(nodes, &self.process, &self.sandbox);
     }
 
     /// Waits for the supervisor to replace a dead node, and tracks the new process.
@@ -38,6 +46,12 @@ impl Server {
         wait_served(self.addr(node));
         self.fleet.nodes[node] = Node::at(self.addr(node), self.process.pid());
     }
+}
+
+fn find(nodes: usize, launcher: &Process, sandbox: &Sandbox) -> Fleet {
+    let ports: Vec<_> = (0..nodes).map(|at| Ports::of(at, Host::LOOPBACK, sandbox)).collect();
+    let nodes = ports.iter().map(|ports| Node::at(ports.client, launcher.pid()));
+    Fleet { nodes: nodes.collect(), ports }
 }
 
 impl Deref for Server {

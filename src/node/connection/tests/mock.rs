@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
-use crate::node::connection::{Cache, Connection};
+use crate::node::connection::{Cache, Connection, Front};
 use crate::node::stats::Counters;
 use crate::node::topics::row;
 use crate::protocol::Topic;
@@ -33,6 +33,7 @@ pub struct Mock {
     /// Encoded outcomes; `None` for `stats`.
     held: Vec<(u32, Option<Vec<u8>>)>,
     rng: Rng,
+    front: Front,
 }
 
 struct Unfollowed;
@@ -79,6 +80,10 @@ impl Cache for Mock {
         self.held.push((ticket, None));
     }
 
+    fn front(&self) -> &Front {
+        &self.front
+    }
+
     fn counters(&mut self) -> &mut Counters {
         &mut self.counters
     }
@@ -95,6 +100,7 @@ impl Mock {
             keeper: Keeper::new(LIMITS),
             arena: vec![0; LIMITS.quota_bytes as usize],
             held: Vec::new(),
+            front: Front::new(Default::default()),
             rng: Rng::with_seed(seed),
         }
     }

@@ -5,6 +5,7 @@ mod binary;
 mod bounds;
 mod meta;
 mod mock;
+mod native;
 mod order;
 mod random;
 mod transcripts;

@@ -1,0 +1,288 @@
+//! Restoring slots that a column starts without: hear what every node has, load the latest snapshot
+//! of each slot, take the clients' replays, and open.
+//!
+//! The log says only which slots are being restored. A new owner begins again, and has the clients
+//! replay again. What is there already does no harm, since the highest timestamp wins.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use tracing::{info, warn};
+
+use super::{Ground, Owner};
+use crate::group::Context;
+use crate::native::LoggerId;
+use crate::protocol::peer::{Past, Posting, frame};
+use crate::slots::{SlotMap, Slots, slot_of};
+use crate::store::{Archive, Blocked, Cover, Cue, Record};
+
+/// Longer gaps between ticks are times when no one could have been heard.
+const MAX_TICK_US: u64 = 100_000;
+/// Bounds on what peers and clients can make it keep.
+const MAX_NODES: usize = 4096;
+const MAX_AWAITED: usize = 1 << 16;
+const QUOTA_BYTES_PER_KEY: u64 = 64;
+
+pub struct Restore {
+    phase: Phase,
+    slots: SlotMap<Progress>,
+    offers: BTreeMap<u32, Vec<Cover>>,
+    nodes: usize,
+    /// No write can have been acknowledged after the snapshots.
+    is_clean: bool,
+    /// How long the phase has lasted, and when that was last brought up to date.
+    elapsed_us: u64,
+    ticked_us: u64,
+    /// When, within the phase, the node that it is loading from was last heard.
+    heard_us: u64,
+    /// Clients that have yet to replay the run that begins with this slot.
+    awaited: BTreeSet<(LoggerId, u16)>,
+    /// The latest replayed timestamp by the key's hash, so that a delete is not undone. A collision
+    /// can only cost a miss.
+    replayed: BTreeMap<u64, u64>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Gathering,
+    Loading { node: u32, ticket: u64, cover: Cover },
+    Replaying,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Progress {
+    #[default]
+    NotNeeded,
+    /// A mark of 0: nothing is loaded yet.
+    Mark(u64),
+}
+
+impl Restore {
+    fn new(lacking: impl Iterator<Item = Slots>, now_us: u64) -> Restore {
+        let (mut slots, offers, awaited, replayed): (SlotMap<_>, _, _, _) = Default::default();
+        lacking.for_each(|lacking| slots.set(lacking, Progress::Mark(0)));
+        Restore {
+            phase: Phase::Gathering,
+            slots,
+            offers,
+            nodes: 1,
+            is_clean: true,
+            elapsed_us: 0,
+            ticked_us: now_us,
+            heard_us: 0,
+            awaited,
+            replayed,
+        }
+    }
+
+    fn enter(&mut self, phase: Phase) {
+        (self.phase, self.elapsed_us, self.heard_us) = (phase, 0, 0);
+    }
+
+    /// Turns to the latest snapshot of any slot that has none yet, or else to the clients.
+    fn choose(&mut self, ticket: u64) {
+        let offered =
+            self.offers.iter().flat_map(|(&node, it)| it.iter().map(move |it| (node, it)));
+        let useful = offered.filter_map(|(node, &Cover { slots, mark })| {
+            let slots = self.loaded_below(slots, 1).next().filter(|_| mark > 0)?;
+            Some((node, Cover { slots, mark }))
+        });
+        let best = useful.max_by_key(|(_, cover)| cover.mark);
+        self.enter(best.map_or(Phase::Replaying, |(node, cover)| Phase::Loading {
+            node,
+            ticket,
+            cover,
+        }));
+    }
+
+    /// The runs of `slots` whose snapshot is older than `mark`.
+    pub fn loaded_below(&self, slots: Slots, mark: u64) -> impl Iterator<Item = Slots> {
+        let is_below = move |progress| matches!(progress, Progress::Mark(loaded) if loaded < mark);
+        self.slots.within(slots).filter(move |run| is_below(run.1)).map(|run| run.0)
+    }
+
+    pub fn takes_replays(&self) -> bool {
+        self.phase == Phase::Replaying
+    }
+
+    pub fn await_replay(&mut self, logger: LoggerId, run: Slots) {
+        if self.awaited.len() < MAX_AWAITED {
+            self.awaited.insert((logger, run.start()));
+        }
+    }
+
+    pub fn note_replayed(&mut self, logger: LoggerId, run: Slots) {
+        self.awaited.remove(&(logger, run.start()));
+    }
+
+    /// Whether this is the latest write to `key` that the snapshot or any replay knows of, given
+    /// that the key holds nothing.
+    pub fn note_replay(&mut self, key: &[u8], timestamp: u64, cx: &Context<'_>) -> bool {
+        let is_news = self.loaded_below(Slots::one(slot_of(key)), timestamp).next().is_some();
+        if !self.takes_replays() {
+            return false;
+        }
+        let hash = xxhash_rust::xxh3::xxh3_64_with_seed(key, cx.spec.limits.hash_seed);
+        let has_room =
+            (self.replayed.len() as u64) < cx.spec.limits.quota_bytes / QUOTA_BYTES_PER_KEY;
+        if !is_news || !(has_room || self.replayed.contains_key(&hash)) {
+            return false;
+        }
+        let latest = self.replayed.entry(hash).or_default();
+        *latest = timestamp.max(*latest);
+        *latest == timestamp
+    }
+
+    /// No file knows of a client that began after it was written, so there is always some wait.
+    fn is_over(&self, cx: &Context<'_>) -> bool {
+        let patience_us = if self.awaited.is_empty() { 0 } else { cx.spec.give_up_after_ms * 1000 };
+        let wait_us = cx.custody.replay_wait_us.unwrap_or(0).max(patience_us);
+        self.takes_replays() && (self.is_clean || self.elapsed_us >= wait_us)
+    }
+}
+
+impl Owner {
+    /// Takes on slots whose items are nowhere in the cluster.
+    pub(super) fn start_without(
+        &mut self,
+        slots: Slots,
+        ground: &mut Ground<'_>,
+        cx: &Context<'_>,
+    ) {
+        if cx.custody.replay_wait_us.is_some() {
+            self.post(Posting::Past(slots, Past::Restoring), ground);
+            // If the slots leave meanwhile, what is dropped then must include what is still to come.
+            store!(self, ground, cx, mut store => store.tick());
+            self.restore = None;
+        }
+    }
+
+    /// Begins to restore what the log says is lacking, unless it has.
+    pub(super) fn begin_restore(&mut self, ground: &mut Ground<'_>, cx: &Context<'_>) {
+        let ledger = &ground.replica.contents.ledger;
+        if ledger.is_restoring() && self.restore.is_none() {
+            self.restore = Some(Restore::new(ledger.restoring(), cx.now.mono_us));
+            for session in ledger.sessions().collect::<Vec<_>>() {
+                self.post(Posting::Forget(session), ground);
+            }
+        }
+    }
+
+    pub(super) fn take_restore_step(
+        &mut self,
+        step: Archive<'_>,
+        ground: &mut Ground<'_>,
+        cx: &Context<'_>,
+    ) -> Result<Cue, Blocked> {
+        let Some(mut restore) = self.restore.take() else { return Ok(Cue::Open) };
+        let cue = match (step, restore.phase) {
+            (Archive::Offer { node, nodes, is_clean, covers }, _) => {
+                let offer = frame::decode(covers).unwrap_or_default();
+                restore.is_clean &= is_clean;
+                restore.nodes = restore.nodes.max(nodes as usize);
+                Ok(self.hear_offer(&mut restore, node, offer, ground, cx))
+            }
+            (Archive::Load { ticket, records }, Phase::Loading { ticket: due, cover, .. })
+                if ticket == due =>
+            {
+                restore.heard_us = restore.elapsed_us;
+                let mut records =
+                    Record::all(records).filter(|it| cover.slots.contains(slot_of(it.key)));
+                store!(self, ground, cx, mut store => records.try_for_each(|record| {
+                    let is_outdated = store.timestamp_of(record.key) > Some(record.timestamp);
+                    if is_outdated { Ok(()) } else { store.revive(&record) }
+                }))
+                .map(|()| Cue::Taken)
+            }
+            (
+                Archive::Loaded { ticket, flush_at, loggers },
+                Phase::Loading { ticket: due, cover, .. },
+            ) if ticket == due => {
+                restore.slots.set(cover.slots, Progress::Mark(cover.mark));
+                let loggers: Vec<LoggerId> = frame::decode(loggers).unwrap_or_default();
+                for run in
+                    ground.holdings(cx).into_iter().filter(|run| run.slots.overlaps(cover.slots))
+                {
+                    loggers.iter().for_each(|&logger| restore.await_replay(logger, run.slots));
+                }
+                store!(self, ground, cx, mut store => {
+                    let is_flushed = (1..=cx.now.unix_secs()).contains(&flush_at);
+                    if is_flushed {
+                        store.drop_through(cover.slots, cover.mark.max(u64::from(flush_at) * 1_000_000));
+                    }
+                    store.succeed(cover.slots, cover.mark, if is_flushed { 0 } else { flush_at }, false);
+                    restore.choose(store.tick());
+                });
+                Ok(Cue::Taken)
+            }
+            _ => Ok(Cue::Wait),
+        };
+        self.restore = Some(restore);
+        cue
+    }
+
+    fn hear_offer(
+        &mut self,
+        restore: &mut Restore,
+        from: u32,
+        offer: Vec<Cover>,
+        ground: &mut Ground<'_>,
+        cx: &Context<'_>,
+    ) -> Cue {
+        let must_choose = match restore.phase {
+            Phase::Loading { node, cover, .. } if node == from => {
+                restore.heard_us = restore.elapsed_us;
+                // It has found the file damaged.
+                !offer.iter().any(|it| it.mark == cover.mark && it.slots.overlaps(cover.slots))
+            }
+            _ => false,
+        };
+        if restore.offers.len() < MAX_NODES || restore.offers.contains_key(&from) {
+            restore.offers.insert(from, offer);
+        }
+        if must_choose
+            || (restore.phase == Phase::Gathering && restore.offers.len() >= restore.nodes)
+        {
+            restore.choose(store!(self, ground, cx, mut store => store.tick()));
+        }
+        match restore.phase {
+            Phase::Loading { node, ticket, cover } if node == from => Cue::Send { ticket, cover },
+            _ => Cue::Wait,
+        }
+    }
+
+    /// Gives up on those who keep it waiting, and opens the slots in the end.
+    pub(super) fn tend_restore(&mut self, ground: &mut Ground<'_>, cx: &Context<'_>) {
+        let Some(mut restore) = self.restore.take() else { return };
+        let (group, column) = (cx.view.group, ground.replica.id);
+        restore.elapsed_us += (cx.now.mono_us - restore.ticked_us).min(MAX_TICK_US);
+        restore.ticked_us = cx.now.mono_us;
+        let is_overdue = restore.elapsed_us - restore.heard_us >= cx.spec.give_up_after_ms * 1000;
+        if is_overdue && !restore.takes_replays() {
+            warn!(group, column, "restoring without the snapshots of a node that is silent");
+            if let Phase::Loading { node, .. } = restore.phase {
+                restore.offers.remove(&node);
+            }
+            restore.is_clean = false;
+            restore.choose(store!(self, ground, cx, mut store => store.tick()));
+        }
+        if !restore.is_over(cx) {
+            self.restore = Some(restore);
+            return;
+        }
+        if !restore.is_clean && !restore.awaited.is_empty() {
+            warn!(group, column, "opening without the logs of clients that have not come back");
+        }
+        let opened_at = store!(self, ground, cx, mut store => store.tick());
+        for (slots, progress) in restore.slots.runs() {
+            if let Progress::Mark(mark) = progress {
+                self.post(Posting::Past(slots, Past::Restored { mark, opened_at }), ground);
+            }
+        }
+        // No read may be answered by an opening that a takeover could undo.
+        self.unstable.insert_all(&self.log);
+        let (items, replayed) = (ground.replica.contents.column.len(), restore.replayed.len());
+        if items + replayed > 0 {
+            info!(group, column, "restored {items} items; clients replayed {replayed} keys");
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! Offering this node's snapshots to the columns that are being restored, and sending them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::convert::Infallible;
+use std::path::Path;
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
+
+use super::Archivist;
+use super::file::Reader;
+use crate::cluster::{ColumnId, NodeId, Records};
+use crate::frame;
+use crate::slots::{Slots, slot_of};
+use crate::store::{Archive, Cover, Cue, Record};
+
+/// Every node offers to every column, so the pauses between offers grow.
+const MIN_PAUSE: Duration = Duration::from_millis(20);
+const MAX_PAUSE: Duration = Duration::from_millis(500);
+const REPORT_INTERVAL: Duration = Duration::from_secs(2);
+/// A batch of records is no longer, unless it has only one.
+const BATCH_BYTES: usize = 96 << 10;
+
+impl Archivist {
+    /// A column that is being restored has an owner that says it is not serving. So has one that is
+    /// being taken over, and that simply declines the offer.
+    pub(super) async fn offer_when_needed(self: &Rc<Self>) -> Result<Infallible> {
+        let (mut reading, mut tasks) = (self.reading.clone(), JoinSet::new());
+        // By column, whether it is being attended to. One that is here has been up in this run, so
+        // the clean stop before says nothing of its next loss.
+        let mut seen = BTreeMap::new();
+        loop {
+            {
+                let records = &reading.borrow_and_update().records;
+                for id in records.layout.map.assignments().map(|it| it.place.id) {
+                    let Some(report) = records.owner_report(id) else { continue };
+                    let is_first = !seen.contains_key(&id);
+                    let is_attended = seen.entry(id).or_insert(false);
+                    if !report.serving && !std::mem::replace(is_attended, true) {
+                        tasks.spawn_local(self.clone().attend(id, is_first));
+                    }
+                }
+            }
+            tokio::select! {
+                changed = reading.changed() => changed?,
+                Some(id) = tasks.join_next() => drop(seen.insert(id?, false)),
+            }
+        }
+    }
+
+    /// Does what the column asks until it is open.
+    async fn attend(self: Rc<Self>, id: ColumnId, is_first: bool) -> ColumnId {
+        let mut pause = MIN_PAUSE;
+        loop {
+            let cue = self.offer(id, is_first).await;
+            if let Some(Cue::Send { ticket, cover }) = cue {
+                // The offers go on, so that the column knows that this node is at work.
+                let reminders = async {
+                    loop {
+                        sleep(MAX_PAUSE).await;
+                        self.offer(id, is_first).await;
+                    }
+                };
+                tokio::select! {
+                    has_sent = self.send(ticket, cover) => if has_sent.is_some() { continue },
+                    () = reminders => {}
+                }
+            }
+            sleep(pause).await;
+            pause = (pause * 3 / 2).min(MAX_PAUSE);
+            if cue == Some(Cue::Open) {
+                return id;
+            }
+        }
+    }
+
+    async fn offer(&self, id: ColumnId, is_first: bool) -> Option<Cue> {
+        let (wanted, nodes) = {
+            let records = &self.reading.borrow().records;
+            let wanted: Vec<Slots> =
+                records.layout.map.assignments_of(id).map(|it| it.slots).collect();
+            (wanted, count_nodes(records))
+        };
+        let mut offered: Vec<_> =
+            self.directory.files().into_iter().flat_map(|file| file.1).collect();
+        offered.retain(|cover| wanted.iter().any(|slots| slots.overlaps(cover.slots)));
+        let mut covers = Vec::new();
+        frame::encode(&offered, &mut covers);
+        let (node, is_clean) = (self.node.id.0, is_first && self.directory.is_clean());
+        // Any of its slots leads to the column, unless that one has just moved.
+        for slots in wanted {
+            match self
+                .tell(slots.start(), Archive::Offer { node, nodes, is_clean, covers: &covers })
+                .await
+            {
+                Some(Cue::Open) => {}
+                cue => return cue,
+            }
+        }
+        Some(Cue::Open)
+    }
+
+    /// `None`: the file is refused, or the column wants it no longer.
+    async fn send(&self, ticket: u64, cover: Cover) -> Option<()> {
+        let is_meant = |it: &Cover| it.mark == cover.mark && it.slots.contains(cover.slots.start());
+        let (path, _) =
+            self.directory.files().into_iter().find(|file| file.1.iter().any(is_meant))?;
+        let _turn = self.readers.acquire().await;
+        let mut sent = None;
+        if let Some(mut reader) = self.directory.read(&path).await {
+            let mut counted_bytes = 0;
+            sent = self
+                .send_records(ticket, cover.slots, &path, &mut reader, &mut counted_bytes)
+                .await;
+            self.count_remaining(&mut counted_bytes, 0).await;
+        }
+        self.count_refusals().await;
+        sent
+    }
+
+    async fn send_records(
+        &self,
+        ticket: u64,
+        slots: Slots,
+        path: &Path,
+        reader: &mut Reader,
+        counted_bytes: &mut u64,
+    ) -> Option<()> {
+        let tell = async |step: Archive<'_>| {
+            (self.tell(slots.start(), step).await? == Cue::Taken).then_some(())
+        };
+        let max_len = self.reading.borrow().records.spec.limits.max_value_bytes as usize;
+        let (all_bytes, mut report_at) =
+            (reader.remaining_bytes(), Instant::now() + REPORT_INTERVAL);
+        let (mut batch, mut items) = (Vec::new(), 0u64);
+        while let Some(block) =
+            reader.next().await.inspect_err(|fault| self.directory.retract(path, fault)).ok()?
+        {
+            let fits =
+                |it: &Record<'_>| slots.contains(slot_of(it.key)) && it.value.len() <= max_len;
+            for record in Record::all(&block).filter(fits) {
+                let before = batch.len();
+                frame::encode(&record, &mut batch);
+                if before > 0 && batch.len() > BATCH_BYTES {
+                    tell(Archive::Load { ticket, records: &batch[..before] }).await?;
+                    batch.drain(..before);
+                }
+                items += 1;
+            }
+            self.count_remaining(counted_bytes, reader.remaining_bytes()).await;
+            if Instant::now() >= report_at {
+                report_at = Instant::now() + REPORT_INTERVAL;
+                let percent = 100 - reader.remaining_bytes() * 100 / all_bytes;
+                tracing::info!("restoring slots {slots} from {path:?}: {percent}%");
+            }
+        }
+        tell(Archive::Load { ticket, records: &batch }).await?;
+        let (flush_at, mut loggers) = (reader.summary.flush_at, Vec::new());
+        frame::encode(&reader.summary.loggers, &mut loggers);
+        tell(Archive::Loaded { ticket, flush_at, loggers: &loggers }).await?;
+        tracing::info!("read {items} items of slots {slots} from {path:?}");
+        Some(())
+    }
+
+    async fn count_remaining(&self, counted_bytes: &mut u64, bytes: u64) {
+        let before = std::mem::replace(counted_bytes, bytes);
+        self.count(move |it| {
+            it.restore_remaining_bytes = it.restore_remaining_bytes + bytes - before
+        })
+        .await;
+    }
+}
+
+/// A node without a seat may have had one, and the latest snapshots with it.
+fn count_nodes(records: &Records) -> u32 {
+    let running = records.members.iter().filter(|(_, member)| !member.exited).map(|(&id, _)| id);
+    let seated = records.layout.seats.iter().map(|seat| seat.id());
+    running.chain(seated).collect::<BTreeSet<NodeId>>().len() as u32
+}

@@ -1,0 +1,116 @@
+//! Items on their way to a snapshot and back, or back from a client's log.
+
+use std::iter;
+
+use serde::{Deserialize, Serialize};
+
+use super::change::{Change, Item, Journal, Standing};
+use super::entry::MAX_CAS;
+use super::expiry::Sweep;
+use super::limits::MAX_KEY_BYTES;
+use super::owner::{Blocked, Store};
+use super::parcel::Parcel;
+use crate::frame;
+use crate::slots::Slots;
+
+/// A page ends with the bucket that takes it past either bound.
+const PAGE_BYTES: usize = 128 << 10;
+const PAGE_BUCKETS: usize = 1024;
+
+/// One item. Its encoding is part of the snapshot format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record<'a> {
+    #[serde(with = "serde_bytes")]
+    pub key: &'a [u8],
+    pub flags: u32,
+    /// Unix seconds; 0 never expires.
+    pub deadline: u32,
+    pub timestamp: u64,
+    /// The CAS token, if it is not the timestamp.
+    pub chosen_cas: Option<u64>,
+    pub is_stale: bool,
+    #[serde(with = "serde_bytes")]
+    pub value: &'a [u8],
+}
+
+impl<'a> Record<'a> {
+    /// The records of a series, as far as they decode and could be items.
+    pub fn all(mut records: &'a [u8]) -> impl Iterator<Item = Record<'a>> {
+        iter::from_fn(move || frame::decode_next::<Record<'a>>(&mut records).ok())
+            .take_while(|it| (1..=MAX_KEY_BYTES).contains(&it.key.len()) && it.timestamp <= MAX_CAS)
+    }
+}
+
+impl<J: Journal> Store<'_, '_, J> {
+    /// The same store, for a call that would use it up.
+    pub fn again(&mut self) -> Store<'_, '_, J> {
+        let Store { column, keeper, arena, journal, now } = self;
+        Store { column, keeper, arena, journal, now: *now }
+    }
+
+    /// Appends the records of the live items at `cursor`, and returns the next cursor unless the
+    /// scan is over. A claim on a missing item is left out, since its loader will be gone.
+    pub fn write_page(&mut self, cursor: u64, out: &mut Vec<u8>) -> Result<Option<u64>, Blocked> {
+        let (mut next, mut keys, mut lens) = (Some(cursor), Vec::new(), Vec::new());
+        for _ in 0..PAGE_BUCKETS {
+            let Some(cursor) = next.filter(|_| out.len() < PAGE_BYTES) else { break };
+            next = self.column.scan(cursor, |Item { key, .. }| {
+                keys.extend_from_slice(key);
+                lens.push(key.len());
+            });
+            for len in lens.drain(..) {
+                let key = &keys[..len];
+                if let Some(Parcel { flags, deadline, cas, chosen_cas, standing, value }) =
+                    self.again().export(key)?
+                    && let Standing { is_stale, is_claimed } = standing
+                    && !(is_claimed && value.is_empty())
+                {
+                    let timestamp = cas;
+                    let record =
+                        Record { key, flags, deadline, timestamp, chosen_cas, is_stale, value };
+                    frame::encode(&record, out);
+                }
+                keys.drain(..len);
+            }
+        }
+        Ok(next)
+    }
+
+    /// The timestamp of what `key` holds, even if that has expired.
+    pub fn timestamp_of(&self, key: &[u8]) -> Option<u64> {
+        self.column.peek(key).map(|item| item.cas)
+    }
+
+    /// Puts an item back under its old timestamp. If it has expired or been flushed since, or does
+    /// not fit, its key holds nothing.
+    pub fn revive(&mut self, record: &Record<'_>) -> Result<(), Blocked> {
+        let Record { key, flags, deadline, timestamp: cas, chosen_cas, is_stale, value } = *record;
+        let is_live = !self.horizon().has_passed(deadline) && !self.horizon().is_flushed(key, cas);
+        let standing = Standing { is_stale, is_claimed: false };
+        let parcel =
+            is_live.then_some(Parcel { flags, deadline, cas, chosen_cas, standing, value });
+        self.again().import(key, parcel).map(drop)
+    }
+
+    /// A timestamp above all before, and below all that follow.
+    pub fn tick(&mut self) -> u64 {
+        self.advance(self.next_cas())
+    }
+
+    /// Makes later timestamps higher than this one, and returns the column's latest.
+    pub fn advance(&mut self, timestamp: u64) -> u64 {
+        if timestamp > self.column.summary.last_cas {
+            self.make(Change::Advance { last_cas: timestamp.min(MAX_CAS) });
+        }
+        self.column.summary.last_cas
+    }
+
+    /// Kills the items of `slots` that were written up to a timestamp.
+    pub fn drop_through(&mut self, slots: Slots, timestamp: u64) {
+        let through_cas = timestamp.min(MAX_CAS);
+        for slots in self.column.floors.below(slots, through_cas) {
+            self.keeper.sweep = Sweep::urgent();
+            self.make(Change::Drop { slots, through_cas });
+        }
+    }
+}
