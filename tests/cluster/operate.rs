@@ -6,8 +6,10 @@ use std::os::unix::fs::MetadataExt;
 
 use serde_json::Value;
 
-use crate::etcd::site::{SMALL, Site, fails, logs, succeeds, xorcache};
-use crate::harness::{Client, MIB, Process, Sandbox, Signal, http, seeded_rng, wait_until};
+use crate::harness::{
+    Client, MIB, Process, SMALL, Sandbox, Signal, Site, fails, http, logs, seeded_rng, succeeds,
+    wait_until, xorcache,
+};
 use crate::workload::{Misses, Model};
 
 /// Someone at a terminal, who talks to one node.

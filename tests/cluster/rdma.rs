@@ -3,8 +3,9 @@
 use std::process::Command;
 use std::{env, fs};
 
-use crate::etcd::site::{SMALL, Site, succeeds, xorcache};
-use crate::harness::{MIB, Process, Sandbox, Server, seeded_rng, wait_until};
+use crate::harness::{
+    MIB, Process, SMALL, Sandbox, Server, Site, seeded_rng, succeeds, wait_until, xorcache,
+};
 use crate::transport::bench_link;
 use crate::workload::{Misses, Model, Writers};
 

@@ -3,10 +3,9 @@
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 
-use crate::etcd::site::{fails, logs, succeeds, xorcache};
 use crate::harness::{
-    Client, Cluster, Deployment, Fleet, MIB, NODES, Sandbox, Server, Signal, seeded_rng,
-    wait_served, wait_until,
+    Client, Cluster, Deployment, Fleet, MIB, NODES, Sandbox, Server, Signal, fails, logs,
+    seeded_rng, succeeds, wait_served, wait_until, xorcache,
 };
 use crate::workload::Load;
 

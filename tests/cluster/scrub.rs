@@ -3,8 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use crate::etcd::site::{succeeds, xorcache};
-use crate::harness::{MIB, Server, seeded_rng};
+use crate::harness::{MIB, Server, seeded_rng, succeeds, xorcache};
 use crate::workload::random_bytes;
 
 /// Flips a bit in every copy of `value` that a node of ours has in its arenas.

@@ -1,7 +1,6 @@
 //! `xorcache doctor`, as a cluster is set up and as it breaks.
 
-use crate::etcd::site::{SMALL, Site, succeeds, xorcache};
-use crate::harness::{Process, Signal, http_body, wait_until};
+use crate::harness::{Process, SMALL, Signal, Site, http_body, succeeds, wait_until, xorcache};
 
 /// Checks the exit status, and that each of `lines` begins one of the report's.
 #[track_caller]

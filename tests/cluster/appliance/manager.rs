@@ -7,8 +7,9 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::process::Command;
 use std::ptr;
 
-use crate::etcd::site::{logs, succeeds};
-use crate::harness::{Client, PATIENCE, Process, Sandbox, Scratch, Signal, wait_until};
+use crate::harness::{
+    Client, PATIENCE, Process, Sandbox, Scratch, Signal, logs, succeeds, wait_until,
+};
 
 const XORCACHE: &str = env!("CARGO_BIN_EXE_xorcache");
 

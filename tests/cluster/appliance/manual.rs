@@ -3,8 +3,7 @@
 use std::fs;
 
 use super::{in_repository, read};
-use crate::etcd::site::{fails, succeeds, xorcache};
-use crate::harness::Scratch;
+use crate::harness::{Scratch, fails, succeeds, xorcache};
 
 #[test]
 fn man_pages_and_completions_know_the_commands_and_flags() {

@@ -10,8 +10,7 @@ mod tune;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::etcd::site::{Nodes, SMALL, Site, succeeds};
-use crate::harness::Process;
+use crate::harness::{Nodes, Process, SMALL, Site, succeeds};
 
 /// No flag would take it, but whoever can write to etcd can.
 const UNRULY_NAME: &str = r#"<img/src=x>"\&"#;

@@ -7,8 +7,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 
 use super::{in_repository, read, unruly_cluster};
-use crate::etcd::site::{Site, succeeds};
-use crate::harness::{Process, http_body, wait_for, wait_until};
+use crate::harness::{Process, Site, http_body, succeeds, wait_for, wait_until};
 
 /// The names of metrics in `text`, without their prefix.
 fn names(text: &str) -> BTreeSet<&str> {

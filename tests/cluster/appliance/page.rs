@@ -5,8 +5,9 @@ use std::net::SocketAddr;
 use std::process::Command;
 
 use super::unruly_cluster;
-use crate::etcd::site::{Site, succeeds};
-use crate::harness::{MIB, Process, Scratch, Server, http, http_body, seeded_rng, wait_until};
+use crate::harness::{
+    MIB, Process, Scratch, Server, Site, http, http_body, seeded_rng, succeeds, wait_until,
+};
 use crate::workload::{Misses, Model};
 
 const FLAGS: &str = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync \

@@ -4,8 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use super::in_repository;
-use crate::etcd::site::{fails, succeeds};
-use crate::harness::{Process, Scratch};
+use crate::harness::{Process, Scratch, fails, succeeds};
 
 const POOLS: [&str; 2] = [
     "sys/devices/system/node/node0/hugepages/hugepages-2048kB/nr_hugepages",

@@ -2,8 +2,7 @@
 
 use std::process::Command;
 
-use super::site::{SMALL, Site, fails, logs, succeeds};
-use crate::harness::{Process, Scratch, Signal, wait_until};
+use crate::harness::{Process, SMALL, Scratch, Signal, Site, fails, logs, succeeds, wait_until};
 
 /// Makes `ca.pem`, and `NAME.pem` and `NAME.key` for a server and a client.
 fn certify(directory: &Scratch) {

@@ -4,8 +4,7 @@ use std::collections::HashMap;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::site::{SMALL, Site, fails, logs, succeeds, xorcache};
-use crate::harness::{Process, Signal};
+use crate::harness::{Process, SMALL, Signal, Site, fails, logs, succeeds, xorcache};
 
 #[test]
 fn nodes_wait_for_etcd_and_then_for_init_which_seats_them() {

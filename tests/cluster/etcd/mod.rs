@@ -2,4 +2,3 @@
 
 mod connection;
 mod joining;
-pub mod site;

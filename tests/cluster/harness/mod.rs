@@ -3,6 +3,7 @@
 mod certificates;
 mod client;
 mod cluster;
+mod commands;
 mod deployment;
 mod etcd;
 mod fleet;
@@ -15,6 +16,7 @@ mod process;
 mod sandbox;
 mod scratch;
 mod server;
+mod site;
 mod status;
 
 use std::time::{Duration, Instant};
@@ -23,6 +25,7 @@ use std::{env, fmt, thread};
 pub use certificates::make_certificates;
 pub use client::{Client, Item, Reply, Request, Stats};
 pub use cluster::{Cluster, NODES};
+pub use commands::{BINARY, fails, logs, succeeds, xorcache};
 pub use deployment::Deployment;
 pub use etcd::Etcd;
 pub use fleet::{Fleet, wait_served};
@@ -36,6 +39,7 @@ pub use rustix::process::Signal;
 pub use sandbox::Sandbox;
 pub use scratch::Scratch;
 pub use server::Server;
+pub use site::{Nodes, SMALL, Site};
 pub use status::{Placement, Status};
 
 pub const MIB: usize = 1 << 20;

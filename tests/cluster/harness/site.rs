@@ -2,9 +2,8 @@
 
 use std::fs;
 use std::ops::{Deref, DerefMut};
-use std::process::Command;
 
-use crate::harness::{Client, Etcd, Process, Sandbox, Scratch, Signal, wait_until};
+use super::{Client, Etcd, Process, Sandbox, Scratch, Signal, succeeds, wait_until, xorcache};
 
 /// A small cluster that survives one failure.
 pub const SMALL: &str = "--code copies:2 -m 16 -t 1";
@@ -102,26 +101,4 @@ impl DerefMut for Nodes {
     fn deref_mut(&mut self) -> &mut Vec<Process> {
         &mut self.0
     }
-}
-
-pub fn xorcache(args: &str) -> Process {
-    Process::spawn(Command::new(env!("CARGO_BIN_EXE_xorcache")).args(args.split_whitespace()))
-}
-
-/// Returns what it printed.
-#[track_caller]
-pub fn succeeds(mut process: Process) -> String {
-    assert_eq!(process.wait_exit(), Some(0));
-    process.stdout()
-}
-
-#[track_caller]
-pub fn fails(mut process: Process, status: i32, cause: &str) {
-    assert_eq!(process.wait_exit(), Some(status));
-    assert!(process.stderr().contains(cause), "no mention of {cause:?}");
-}
-
-#[track_caller]
-pub fn logs(process: &Process, words: &str) {
-    wait_until(format!("the log to say {words:?}"), || process.stderr().contains(words));
 }
