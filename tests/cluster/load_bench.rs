@@ -1,16 +1,14 @@
 //! The load generator, against real servers.
 
 use std::fs;
-use std::process::Command;
 
 use serde_json::Value;
 
-use crate::harness::{Process, Sandbox, Scratch, Server, wait_until};
+use crate::harness::{Process, Sandbox, Scratch, Server, wait_until, xorcache};
 
 fn bench(flags: &str) -> Process {
     let common = "bench --json --keys 500 --connections 8 --warmup 0s --timeout 30s";
-    let mut command = Command::new(env!("CARGO_BIN_EXE_xorcache"));
-    Process::spawn(command.args(format!("{common} {flags}").split(' ')))
+    xorcache(&format!("{common} {flags}"))
 }
 
 fn report(mut process: Process) -> Value {
@@ -35,9 +33,8 @@ fn a_node_is_killed_mid_run_and_the_pause_is_plotted() {
 #[test]
 fn the_floor_makes_up_replies_that_pass_the_checks() {
     let sandbox = Sandbox::acquire();
-    let (address, mut command) = (sandbox.addr(0), Command::new(env!("CARGO_BIN_EXE_xorcache")));
-    let _floor =
-        Process::spawn(command.args(["bench", "floor", &address.port().to_string(), "100"]));
+    let address = sandbox.addr(0);
+    let _floor = xorcache(&format!("bench floor {} 100", address.port()));
     wait_until("the floor to listen", || std::net::TcpStream::connect(address).is_ok());
     let report = report(bench(&format!("-s {address} --depth 100 --duration 50ms")));
     assert!(report["hits"].as_u64() > Some(0) && report["stored"].as_u64() > Some(0), "{report}");

@@ -10,7 +10,8 @@ use std::time::Duration;
 use xorcache::client::{Error, Expiry, LoadError, Options, Swap, Value};
 
 use crate::harness::{
-    MIB, NODES, Native, PATIENCE, Process, Request, Sandbox, Scratch, Server, Signal, wait_until,
+    BINARY, MIB, NODES, Native, PATIENCE, Process, Request, Sandbox, Scratch, Server, Signal,
+    wait_until,
 };
 
 const NEVER: Expiry = Expiry::Never;
@@ -178,7 +179,7 @@ fn one_caller_loads_a_missing_key_and_a_delete_voids_its_result() {
 #[ignore = "`make test-snapshots` builds the example"]
 fn the_example_reads_each_row_from_sqlite_once() {
     let server = Server::standalone("");
-    let example = Path::new(env!("CARGO_BIN_EXE_xorcache")).with_file_name("examples/sqlite");
+    let example = Path::new(BINARY).with_file_name("examples/sqlite");
     let mut example = Process::spawn(Command::new(example).arg(server.addr(0).to_string()));
     assert_eq!(example.wait_exit(), Some(0));
     let said = example.stdout();

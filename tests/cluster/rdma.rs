@@ -4,7 +4,7 @@ use std::process::Command;
 use std::{env, fs};
 
 use crate::harness::{
-    MIB, Process, SMALL, Sandbox, Server, Site, seeded_rng, succeeds, wait_until, xorcache,
+    BINARY, MIB, Process, SMALL, Sandbox, Server, Site, seeded_rng, succeeds, wait_until, xorcache,
 };
 use crate::transport::bench_link;
 use crate::workload::{Misses, Model, Writers};
@@ -52,9 +52,9 @@ fn wait_for_links(server: &Server, rdma: u64, tcp: u64) {
 #[track_caller]
 fn expect_refusal(wrapper: &str, flags: &str, cause: &str) {
     let sandbox = Sandbox::acquire();
-    let (binary, port) = (env!("CARGO_BIN_EXE_xorcache"), sandbox.addr(0).port());
+    let port = sandbox.addr(0).port();
     let args = format!("local -p {port} {flags}");
-    let mut process = Process::spawn(command(wrapper).arg(binary).args(args.split_whitespace()));
+    let mut process = Process::spawn(command(wrapper).arg(BINARY).args(args.split_whitespace()));
     assert_eq!(process.wait_exit(), Some(1));
     assert!(process.stderr().contains(&format!("--transport rdma: {cause}")));
 }
@@ -82,8 +82,7 @@ fn a_cluster_on_rdma_alone_loses_two_nodes_heals_and_scrubs_clean() {
     assert!(recovered_bytes > 0 && packets_received() - before >= recovered_bytes / PACKET_BYTES);
 
     ballast.verify(&mut server.client(0));
-    let mut admin = server.addr(2);
-    admin.set_port(admin.port() + 100);
+    let admin = server.ports[2].admin;
     let scrubbed = succeeds(xorcache(&format!("scrub --admin {admin}")));
     assert!(scrubbed.ends_with("in 6 groups: 0 units disagreed, 0 values were dropped\n"));
     assert!(!scrubbed.contains("checked 0 units"));

@@ -1,17 +1,13 @@
 //! `--transport`, `--busy-poll` and `bench link`, as far as they need no RDMA device.
 
 use std::net::SocketAddr;
-use std::process::Command;
 
-use crate::harness::{MIB, Process, Sandbox, Server, seeded_rng, wait_until};
+use crate::harness::{MIB, Sandbox, Server, seeded_rng, wait_until, xorcache};
 use crate::workload::{Misses, Model};
 
 /// Runs both ends of `bench link`, and checks the report.
 pub fn bench_link(address: SocketAddr, flags: &str, expected_transport: &str) {
-    let end = |role: &str| {
-        let args = format!("bench link {address} {flags} {role}");
-        Process::spawn(Command::new(env!("CARGO_BIN_EXE_xorcache")).args(args.split_whitespace()))
-    };
+    let end = |role: &str| xorcache(&format!("bench link {address} {flags} {role}"));
     let mut listener = end("--listen");
     listener.wait_ready();
     let mut measurer = end("--duration 200ms --json");
@@ -44,7 +40,7 @@ fn auto_says_why_it_uses_tcp_and_spinning_workers_serve() {
 #[test]
 fn rdma_is_refused_by_a_build_without_it() {
     let sandbox = Sandbox::acquire();
-    let mut process = Process::xorcache(&sandbox, "local --transport rdma");
+    let mut process = crate::harness::Process::xorcache(&sandbox, "local --transport rdma");
     assert_eq!(process.wait_exit(), Some(1));
     assert!(process.stderr().contains("--transport rdma: built without the feature `rdma`"));
 }

@@ -8,10 +8,8 @@ use std::process::Command;
 use std::ptr;
 
 use crate::harness::{
-    Client, PATIENCE, Process, Sandbox, Scratch, Signal, logs, succeeds, wait_until,
+    BINARY, Client, PATIENCE, Process, Sandbox, Scratch, Signal, logs, succeeds, wait_until,
 };
-
-const XORCACHE: &str = env!("CARGO_BIN_EXE_xorcache");
 
 /// Holds one thread of a child still, while the others run.
 struct Hold(libc::pid_t);
@@ -53,7 +51,7 @@ fn the_watchdog_is_fed_from_ready_to_stopping_but_not_while_a_worker_is_stuck() 
         manager.recv(&mut bytes).map(|len| String::from_utf8_lossy(&bytes[..len]).into_owned())
     };
     let expect = |state| wait_until(state, || next().unwrap().lines().any(|line| line == state));
-    let mut command = Command::new(XORCACHE);
+    let mut command = Command::new(BINARY);
     command.args(["serve", "-t", "2", "-p", &sandbox.addr(0).port().to_string()]);
     command.env("NOTIFY_SOCKET", format!("@{name}")).env("WATCHDOG_USEC", "400000");
     let mut node = Process::spawn(&mut command);
@@ -86,7 +84,7 @@ fn lines_have_a_priority_and_no_time_only_if_they_go_to_the_journal() {
     let (sandbox, files) = (Sandbox::acquire(), Scratch::create());
     let journal = File::create(files.path("journal")).unwrap().metadata().unwrap();
     let serve = |redirection: &str| {
-        let script = format!("exec {XORCACHE} -p {} {redirection}", sandbox.addr(0).port());
+        let script = format!("exec {BINARY} -p {} {redirection}", sandbox.addr(0).port());
         let stream = format!("{}:{}", journal.dev(), journal.ino());
         Process::spawn(Command::new("sh").args(["-c", &script]).env("JOURNAL_STREAM", stream))
     };

@@ -5,8 +5,8 @@ use std::net::TcpStream;
 
 use rustix::process::{Resource, Rlimit, getrlimit, getuid, setrlimit};
 
-use super::{BINARY, ask, run};
-use crate::harness::{Client, MIB, PATIENCE, Sandbox, Server, wait_until};
+use super::{ask, run};
+use crate::harness::{BINARY, Client, MIB, PATIENCE, Sandbox, Server, wait_until};
 
 const CONNECTIONS: usize = 10_000;
 const HALF_SENT: usize = 1000;

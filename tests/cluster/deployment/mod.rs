@@ -8,9 +8,7 @@ use std::fs;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::process::Command;
 
-use crate::harness::{Process, Scratch};
-
-const BINARY: &str = env!("CARGO_BIN_EXE_xorcache");
+use crate::harness::{BINARY, Process, Scratch};
 
 fn run(program: &str, args: &str) -> Process {
     Process::spawn(Command::new(program).args(args.split_whitespace()))

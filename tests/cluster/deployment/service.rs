@@ -9,8 +9,10 @@ use std::os::unix::net::UnixStream;
 
 use rustix::process::{Pid, PidfdFlags, getuid, pidfd_open, pidfd_send_signal};
 
-use super::{BINARY, ask, path, refused, run, write};
-use crate::harness::{Client, Process, Request, Sandbox, Scratch, Server, Signal, wait_until};
+use super::{ask, path, refused, run, write};
+use crate::harness::{
+    BINARY, Client, Process, Request, Sandbox, Scratch, Server, Signal, wait_until,
+};
 
 const NO_IPV6: &[u8] = b"\nWARNING: IPv6 IS NOT TESTED, because this machine has no ::1\n";
 

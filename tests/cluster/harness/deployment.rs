@@ -10,10 +10,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::fleet::{Ports, wait_served};
 use super::{
-    Cluster, Etcd, Fleet, Host, NODES, Node, Process, Sandbox, Scratch, wait_for, wait_until,
+    BINARY, Cluster, Etcd, Fleet, Host, NODES, Node, Process, Sandbox, Scratch, wait_for,
+    wait_until,
 };
 
-const XORCACHE: &str = env!("CARGO_BIN_EXE_xorcache");
 const SECRET: &str = "the secret that the members of this cluster share";
 
 /// Fields drop in order: SIGKILL, since nobody is left to hand over to, and then the logs.
@@ -97,7 +97,7 @@ impl Deployment {
             client.ip(),
             client.port(),
         );
-        let mut command = host.command(XORCACHE);
+        let mut command = host.command(BINARY);
         command.args(args.split_whitespace()).arg(secret_file).env("RUST_BACKTRACE", "1");
         command.args(self.node_flags.replace("NODE", &node.to_string()).split_whitespace());
         Process::spawn(&mut command)

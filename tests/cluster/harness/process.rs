@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 
-use super::{Sandbox, Scratch, wait_for, wait_until};
+use super::{BINARY, Sandbox, Scratch, wait_for, wait_until, xorcache};
 
 const SHOWN_LINES: usize = 200;
 const GRACE: Duration = Duration::from_secs(3);
@@ -21,7 +21,7 @@ pub struct Process {
 impl Process {
     /// Runs `xorcache ARGS -p PORT` on the sandbox's ports.
     pub fn xorcache(sandbox: &Sandbox, args: &str) -> Self {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_xorcache"));
+        let mut command = Command::new(BINARY);
         command.args(args.split_whitespace()).args(["-p", &sandbox.addr(0).port().to_string()]);
         Self::spawn(command.env("RUST_BACKTRACE", "1"))
     }
@@ -29,9 +29,7 @@ impl Process {
     /// Runs `xorcache ARGS` to its end, which must be a success.
     #[track_caller]
     pub fn succeed(args: &str) {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_xorcache"));
-        let mut process = Self::spawn(command.args(args.split_whitespace()));
-        assert_eq!(process.wait_exit(), Some(0), "xorcache {args}");
+        assert_eq!(xorcache(args).wait_exit(), Some(0), "xorcache {args}");
     }
 
     pub fn spawn(command: &mut Command) -> Self {
