@@ -11,7 +11,7 @@ use super::clients::ClientFlags;
 use super::definition::DefinitionFlags;
 use super::local_secret::{self, Deposit};
 use super::options::{self, Common, MAX_WORKERS};
-use super::snapshot::SnapshotFlags;
+use super::snapshot_flags::SnapshotFlags;
 use super::{BadUsage, local_resize};
 use crate::cluster::{Records, Seat, Spec};
 use crate::server::local::{self, Event, Plan};

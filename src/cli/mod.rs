@@ -21,6 +21,7 @@ mod resizing;
 mod scrub;
 mod serve;
 mod snapshot;
+mod snapshot_flags;
 mod status;
 
 use std::io::{self, Write};

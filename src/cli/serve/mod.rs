@@ -18,7 +18,7 @@ use super::BadUsage;
 use super::clients::ClientFlags;
 use super::etcd::EtcdFlags;
 use super::options::{self, Common, DEFAULT_WORKERS, MAX_WORKERS};
-use super::snapshot::SnapshotFlags;
+use super::snapshot_flags::SnapshotFlags;
 use crate::node::ClientOptions;
 use crate::node::stats::VERSION;
 use crate::server::{Config, Server, log};
