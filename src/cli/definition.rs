@@ -1,12 +1,14 @@
 //! The flags that define a cluster, in `init` and `local` alike.
 
+use std::num::NonZeroU64;
 use std::time::Duration;
 
 use clap::{Args, value_parser};
 
-use super::options::{self, Recovery};
+use super::options;
 use crate::cluster::Settings;
 use crate::code::Code;
+use crate::code::plan::Strategy;
 
 const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
 
@@ -39,8 +41,12 @@ pub struct DefinitionFlags {
     /// How long a silent node keeps its seat while a spare waits [default: as --give-up-after]
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     replace_after: Option<Duration>,
-    #[command(flatten)]
-    recovery: Recovery,
+    /// How lost columns are rebuilt
+    #[arg(long, value_name = "PLAN", value_enum, default_value = "auto")]
+    recovery_plan: Strategy,
+    /// Most bytes per second that recovery sends or receives per node, such as 200M [default: no limit]
+    #[arg(long, value_name = "RATE", value_parser = options::bytes_per_sec)]
+    recovery_rate: Option<NonZeroU64>,
 }
 
 impl DefinitionFlags {
@@ -60,8 +66,8 @@ impl DefinitionFlags {
             lease_ms: millis(self.lease),
             give_up_after_ms: millis(give_up_after),
             replace_after_ms: millis(self.replace_after.unwrap_or(give_up_after)),
-            recovery_plan: self.recovery.recovery_plan,
-            recovery_rate: self.recovery.recovery_rate,
+            recovery_plan: self.recovery_plan,
+            recovery_rate: self.recovery_rate,
         }
     }
 }

@@ -18,7 +18,8 @@ use crate::server::etcd::{Definition, Registry};
 pub struct Arguments {
     /// A node to seat; repeat it, or separate several by commas [default: those that have
     /// registered, less the spares]
-    #[arg(long = "node", value_name = "NAME[@ZONE]", value_delimiter = ',', value_parser = seat)]
+    #[arg(long = "node", value_name = "NAME[@ZONE]", value_delimiter = ',')]
+    #[arg(value_parser = options::seat)]
     nodes: Vec<Seat>,
     /// Worker threads per node [default: the fewest that a registered node has, or 4]
     #[arg(short, long, value_name = "N", value_parser = value_parser!(u16).range(1..=MAX_WORKERS))]
@@ -101,11 +102,6 @@ impl Arguments {
         let found = differences("", &serde_json::to_value(spec)?, &serde_json::to_value(asked)?);
         if found.is_empty() { Ok(()) } else { Err(refusal(found.join("; "))) }
     }
-}
-
-pub fn seat(text: &str) -> Result<Seat, &'static str> {
-    let (name, zone) = text.split_once('@').map_or((text, None), |(name, zone)| (name, Some(zone)));
-    Ok(Seat { name: options::name(name)?, zone: zone.map(options::name).transpose()? })
 }
 
 fn names(seats: &[Seat]) -> String {

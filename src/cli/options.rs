@@ -6,7 +6,7 @@ use std::num::NonZeroU64;
 use anyhow::{Context, Result};
 use clap::{ArgAction, Args, value_parser};
 
-use crate::code::plan::Strategy;
+use crate::cluster::Seat;
 use crate::sys;
 
 /// The most workers in a node. Their rings grow with the square of it.
@@ -15,7 +15,7 @@ pub const MAX_WORKERS: i64 = 256;
 pub const DEFAULT_WORKERS: u16 = 4;
 const MAX_NAME_BYTES: usize = 64;
 
-/// The flags whose defaults are the same in both.
+/// The flags that `serve` and `local` share, defaults and all.
 #[derive(Args)]
 pub struct Common {
     /// Most client connections to a node at once
@@ -28,17 +28,6 @@ pub struct Common {
     /// Log more; twice for everything
     #[arg(short, long, action = ArgAction::Count)]
     pub verbose: u8,
-}
-
-/// How a cluster recovers, chosen when it is defined.
-#[derive(Args)]
-pub struct Recovery {
-    /// How lost columns are rebuilt
-    #[arg(long, value_name = "PLAN", value_enum, default_value = "auto")]
-    pub recovery_plan: Strategy,
-    /// Most bytes per second that recovery sends or receives per node, such as 200M [default: no limit]
-    #[arg(long, value_name = "RATE", value_parser = bytes_per_sec)]
-    pub recovery_rate: Option<NonZeroU64>,
 }
 
 /// Parses `-m`, which counts MiB, into bytes.
@@ -54,7 +43,7 @@ pub fn item_bytes(text: &str) -> Result<u32, &'static str> {
     bytes.filter(|&bytes| bytes >= 1 << 10).ok_or("expected a size such as 512k or 2m, at least 1k")
 }
 
-fn bytes_per_sec(text: &str) -> Result<NonZeroU64, &'static str> {
+pub fn bytes_per_sec(text: &str) -> Result<NonZeroU64, &'static str> {
     let rate = scaled(text, 1).filter(|&rate| rate >= 64 << 10).and_then(NonZeroU64::new);
     rate.ok_or("expected bytes per second such as 200M, at least 64k")
 }
@@ -80,6 +69,12 @@ pub fn name(text: &str) -> Result<String, &'static str> {
     let name = text.trim();
     let is_fit = (1..=MAX_NAME_BYTES).contains(&name.len()) && name.bytes().all(is_allowed);
     is_fit.then(|| name.to_owned()).ok_or("expected 1 to 64 of A-Z, a-z, 0-9, `-`, `_` and `.`")
+}
+
+/// Parses `NAME` or `NAME@ZONE`.
+pub fn seat(text: &str) -> Result<Seat, &'static str> {
+    let (node, zone) = text.split_once('@').map_or((text, None), |(node, zone)| (node, Some(zone)));
+    Ok(Seat { name: name(node)?, zone: zone.map(name).transpose()? })
 }
 
 /// The addresses of `HOST` or `HOST:PORT`, where a host is a name or an IP address.

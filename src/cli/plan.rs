@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::{ArgGroup, Args};
 
 use super::admin::AdminFlags;
-use super::{init, options, say};
+use super::{options, say};
 use crate::cluster::Seat;
 use crate::server::admin::resize::Outline;
 
@@ -13,7 +13,7 @@ use crate::server::admin::resize::Outline;
 pub struct Arguments {
     /// Nodes that would join
     #[arg(long, group = "change", value_name = "NAME[@ZONE]", value_delimiter = ',')]
-    #[arg(value_parser = init::seat)]
+    #[arg(value_parser = options::seat)]
     add: Vec<Seat>,
     /// Nodes that would leave
     #[arg(long, group = "change", value_name = "NAME", value_delimiter = ',')]
