@@ -4,6 +4,8 @@ use std::{fmt, fs};
 
 use serde::Serialize;
 
+use crate::sys::machine;
+
 /// What a reader needs to judge a figure. Whatever `/proc` does not tell is left out.
 #[derive(Serialize)]
 pub struct Hardware {
@@ -19,14 +21,12 @@ impl Hardware {
     pub fn detect() -> Self {
         let read = |path| fs::read_to_string(path).unwrap_or_default();
         let cpuinfo = read("/proc/cpuinfo");
-        let memory_kib = field(&read("/proc/meminfo"), "MemTotal")
-            .and_then(|total| total.strip_suffix(" kB")?.parse::<u64>().ok());
         Self {
             cpu: field(&cpuinfo, "model name"),
             cpus: cpuinfo.lines().filter(|line| line.starts_with("processor")).count(),
             allowed_cpus: field(&read("/proc/self/status"), "Cpus_allowed_list"),
-            memory_mib: memory_kib.map(|kib| kib / 1024),
-            linux: read("/proc/sys/kernel/osrelease").lines().next().map(str::to_owned),
+            memory_mib: machine::memory_bytes().map(|bytes| bytes >> 20),
+            linux: Some(machine::kernel_release()).filter(|release| !release.is_empty()),
         }
     }
 }
