@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::extent::GRANULE_BYTES;
 
 /// The longest key.
-pub const MAX_KEY_BYTES: usize = 250;
+pub const MAX_KEY_BYTES: usize = crate::native::MAX_KEY_BYTES;
 /// The longest value that an index entry can describe.
 pub const MAX_VALUE_BYTES: usize = (1 << 27) - 1;
 /// Granule numbers are 32 bits wide, and sums of two of them must not overflow.

@@ -10,8 +10,6 @@ pub use reply::{END, OK, Reply, write_number};
 pub use request::{MAX_DECLARED_BYTES, Parsed, Request, parse};
 pub use words::{Words, number};
 
-/// The longest key.
-pub const MAX_KEY_BYTES: usize = 250;
 /// The longest command line, its line ending included.
 pub const MAX_LINE_BYTES: usize = 2048;
 /// The longest `get`, `gets`, `gat` or `gats` line. It is received whole before any key is looked

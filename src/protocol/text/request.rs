@@ -3,10 +3,10 @@
 use std::ops::RangeInclusive;
 
 use super::words::{Words, number};
-use super::{MAX_KEY_BYTES, MAX_LINE_BYTES, Refusal};
+use super::{MAX_LINE_BYTES, Refusal};
 use crate::protocol::Topic;
 use crate::protocol::meta::Verb;
-use crate::store::{Action, Cas, Command, Count, Mode};
+use crate::store::{Action, Cas, Command, Count, MAX_KEY_BYTES, Mode};
 
 /// A longer declared length is malformed rather than too large, so its block is not skipped.
 pub const MAX_DECLARED_BYTES: u32 = i32::MAX as u32 - 2;
