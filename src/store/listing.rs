@@ -1,6 +1,6 @@
 //! Lists a column's items, a few at a time.
 
-use std::{iter, mem};
+use std::iter;
 
 use serde::{Deserialize, Serialize};
 
@@ -10,6 +10,7 @@ use super::extent;
 use super::index::Index;
 use super::outcome::Outcome;
 use super::owner::Store;
+use crate::frame;
 
 /// A batch ends with the bucket that takes it past either bound.
 const BATCH_BYTES: usize = 16 << 10;
@@ -31,11 +32,7 @@ pub struct Listed<'a> {
 impl<'a> Listed<'a> {
     /// The items of an [`Outcome::Listing`], as far as they decode.
     pub fn all(mut items: &'a [u8]) -> impl Iterator<Item = Listed<'a>> {
-        iter::from_fn(move || {
-            let item;
-            (item, items) = postcard::take_from_bytes(items).ok()?;
-            Some(item)
-        })
+        iter::from_fn(move || frame::decode_next::<Listed<'a>>(&mut items).ok())
     }
 }
 
@@ -74,7 +71,7 @@ impl<'a, J: Journal> Store<'a, '_, J> {
                     was_fetched: entry.marks().fetched,
                 };
                 if !horizon.is_dead(entry) {
-                    *items = postcard::to_extend(&item, mem::take(items)).expect("a Vec grows");
+                    frame::encode(&item, items);
                 }
             });
         }
