@@ -91,6 +91,11 @@ impl View {
         }
     }
 
+    /// The owners of the data columns that have one, in column order.
+    pub fn owner_nodes(&self) -> impl Iterator<Item = Node> {
+        (0..self.owners.len() as u8).filter_map(|column| self.owner(column))
+    }
+
     /// The data column that `node` owns.
     pub fn owned_by(&self, node: Node) -> Option<u8> {
         self.role(node).map(|role| role.column).filter(|&column| self.owner(column) == Some(node))

@@ -254,9 +254,13 @@ impl Shard {
         }
     }
 
-    fn owned(&self) -> Option<&Column> {
+    fn owned_replica(&self) -> Option<&Replica> {
         let owned = self.owner.as_ref().and(self.replicas.get(usize::from(self.role.column)));
-        Some(&owned?.as_ref()?.contents.column)
+        owned?.as_ref()
+    }
+
+    fn owned(&self) -> Option<&Column> {
+        self.owned_replica().map(|replica| &replica.contents.column)
     }
 
     pub fn tally(&self) -> Tally {

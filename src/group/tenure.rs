@@ -46,10 +46,12 @@ impl Tenure {
 
     /// The terms that would rebuild it. They change nothing where it is as here already.
     pub fn terms(&self) -> impl Iterator<Item = Term> {
-        let known =
-            self.places.runs().filter_map(|(slots, at)| Some(Assignment { slots, place: at? }));
         let arrivals = self.arrivals.iter().copied().map(Term::Expect);
-        known.map(Term::Place).chain(self.sealed.map(Term::Seal)).chain(arrivals)
+        self.known().map(Term::Place).chain(self.sealed.map(Term::Seal)).chain(arrivals)
+    }
+
+    fn known(&self) -> impl Iterator<Item = Assignment> {
+        self.places.runs().filter_map(|(slots, at)| Some(Assignment { slots, place: at? }))
     }
 
     pub fn sealed(&self) -> Option<Assignment> {
@@ -92,9 +94,7 @@ impl Tenure {
 
     /// The slots whose items column `id` has, sealed or not.
     pub fn held_by(&self, id: ColumnId) -> impl Iterator<Item = Assignment> {
-        let known =
-            self.places.runs().filter_map(|(slots, at)| Some(Assignment { slots, place: at? }));
-        known.filter(move |it| it.place.id == id)
+        self.known().filter(move |it| it.place.id == id)
     }
 
     /// Whether column `id` has no live item outside `slots`.

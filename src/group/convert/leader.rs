@@ -99,8 +99,7 @@ impl Leader {
         job.targets.pop_front();
         if job.targets.is_empty() {
             self.jobs.remove(&run);
-            for owner in (0..cx.view.owners.len() as u8).filter_map(|column| cx.view.owner(column))
-            {
+            for owner in cx.view.owner_nodes() {
                 cx.send_job(owner, run, Conversion::Thaw);
             }
         } else {

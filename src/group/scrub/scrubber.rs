@@ -205,8 +205,7 @@ impl Job {
 
 /// Sends `step` to every owner, and lists them.
 fn ask_owners(step: Scrub<'_>, cx: &mut Context<'_>) -> Vec<Node> {
-    let owners: Vec<_> =
-        (0..cx.view.owners.len() as u8).filter_map(|column| cx.view.owner(column)).collect();
+    let owners: Vec<_> = cx.view.owner_nodes().collect();
     owners.iter().for_each(|&owner| cx.send_scrub(owner, step.clone()));
     owners
 }

@@ -23,7 +23,6 @@ impl Shard {
     }
 
     pub(super) fn is_restoring(&self) -> bool {
-        let owned = self.owner.as_ref().and(self.replicas.get(usize::from(self.role.column)));
-        owned.and_then(Option::as_ref).is_some_and(|replica| replica.contents.ledger.is_restoring())
+        self.owned_replica().is_some_and(|replica| replica.contents.ledger.is_restoring())
     }
 }
