@@ -2,8 +2,6 @@
 //!
 //! A [`Worker`] sees the world as byte streams. The server and the simulator both drive it.
 
-#[cfg(test)]
-mod allocations;
 mod clients;
 pub mod connection;
 mod cores;

@@ -1,5 +1,6 @@
 //! Random runs, and scripts for the races that chance rarely finds.
 
+mod allocations;
 mod plans;
 mod random;
 mod resize;

@@ -5,9 +5,9 @@
 use std::io::Write;
 use std::net::SocketAddr;
 
-use super::{Notice, Stream, Worker};
 use crate::cluster::{Registration, View};
 use crate::fuzz::{START, define, node, worker};
+use crate::node::{Notice, Stream, Worker};
 use crate::sys::allocations;
 
 const KEYS: usize = 64;
