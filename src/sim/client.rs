@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::history::{Answer, History, Request, Verb};
+use crate::slots::slot_of;
 
 #[derive(Default)]
 pub struct Client {
@@ -19,7 +20,7 @@ impl Client {
 
     /// Notes the request and gives its bytes.
     pub fn send(&mut self, number: usize, request: Request, history: &mut History) -> Vec<u8> {
-        let key = format!("key-{}", request.key);
+        let key = key_name(request.key);
         let store = |verb: &str, flags: u32, value: &[u8], token: String| {
             let line = format!("{verb} {key} {flags} 0 {}{token}\r\n", value.len());
             [line.as_bytes(), value, b"\r\n"].concat()
@@ -51,6 +52,15 @@ impl Client {
             history.answer(self.unanswered.pop_front().expect("an answer to no request"), answer);
         }
     }
+}
+
+fn key_name(key: usize) -> String {
+    format!("key-{key}")
+}
+
+/// The slot of the key with this number.
+pub fn slot_of_key(key: usize) -> u16 {
+    slot_of(key_name(key).as_bytes())
 }
 
 /// The first whole reply in `input`, and its length.

@@ -17,3 +17,13 @@ fn failure_without(rule: Rule, test: impl FnOnce()) -> Option<String> {
     let literal = panic.downcast_ref::<&str>().map(|cause| cause.to_string());
     literal.or_else(|| panic.downcast_ref().cloned())
 }
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().expect(name))
+}
+
+/// Prints the nodes' logs until the result is dropped.
+fn show_logs() -> tracing::subscriber::DefaultGuard {
+    let logger = tracing_subscriber::fmt().with_test_writer().without_time().finish();
+    tracing::subscriber::set_default(logger)
+}

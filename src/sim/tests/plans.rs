@@ -7,12 +7,12 @@ use std::num::NonZeroU64;
 use crate::cluster::State;
 use crate::code::plan::Strategy::{self, Auto, Chain, Crr, Direct, Rdor};
 use crate::node::Counters;
+use crate::sim::client::slot_of_key;
 use crate::sim::history::{Promise, Request, Verb};
 use crate::sim::network::Machine;
 use crate::sim::shaper::Way;
 use crate::sim::workload::item;
 use crate::sim::world::{LEASE_US, Shape, World};
-use crate::slots::slot_of;
 
 /// In bytes per microsecond.
 const LINK: f64 = 12.5 * 12.5;
@@ -60,7 +60,7 @@ impl Setup {
         let values = (self.runs * run_bytes - run_bytes / 4) / VALUE_BYTES;
         let (client, mut counts) = (world.connect(0), std::collections::BTreeMap::new());
         for key in 0..2 * (values + 20) * world.column_count() {
-            let column = map.column_of(slot_of(format!("key-{key}").as_bytes()));
+            let column = map.column_of(slot_of_key(key));
             let count = counts.entry((column.group, column.column)).or_insert(0);
             if *count < values {
                 *count += 1;
@@ -259,8 +259,7 @@ fn the_sweep_gives_way_to_busy_clients() {
         let world = &mut trial.limit(.., LINK).world;
         let clients: Vec<usize> = (0..8).map(|at| world.connect(1 + at % 3)).collect();
         let map = world.coordinator.records.layout.map.clone();
-        let keys = (0..64)
-            .filter(|key| map.column_of(slot_of(format!("key-{key}").as_bytes())).column != 0);
+        let keys = (0..64).filter(|&key| map.column_of(slot_of_key(key)).column != 0);
         let mut keys = keys.cycle();
         let mut write = |world: &mut World| {
             for &client in &clients {

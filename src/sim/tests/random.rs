@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 
 use clap::ValueEnum;
 
-use super::failure_without;
+use super::{failure_without, setting, show_logs};
 use crate::code::plan::Strategy;
 use crate::group::rule::Rule;
 use crate::node::{Counters, Notice};
@@ -88,15 +88,10 @@ fn scrub_now_and_then(world: &mut World) {
     }
 }
 
-pub fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().expect(name))
-}
-
 #[test]
 fn random_faults_lose_nothing_and_show_nothing_stale() {
     let (first, count) = (setting("XORCACHE_SEED", 0), setting("XORCACHE_SEEDS", 200));
-    let logger = tracing_subscriber::fmt().with_test_writer().without_time().finish();
-    let _logging = (count == 1).then(|| tracing::subscriber::set_default(logger));
+    let _logging = (count == 1).then(show_logs);
     let runs: Vec<Run> = (first..first + count).map(run).collect();
     let total = |figure: fn(&Run) -> u64| runs.iter().map(figure).sum::<u64>();
     let totals = [

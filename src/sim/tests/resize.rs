@@ -2,16 +2,15 @@
 
 use std::num::NonZeroU64;
 
-use super::failure_without;
-use super::random::setting;
+use super::{failure_without, setting, show_logs};
 use crate::cluster::{Assignment, ColumnId, Controller, Stage};
 use crate::group::rule::Rule;
+use crate::sim::client::slot_of_key;
 use crate::sim::faults::{Faults, Weather};
 use crate::sim::history::{Answer, Promise, Request, Verb};
 use crate::sim::network::Machine;
 use crate::sim::workload::{Workload, item};
 use crate::sim::world::{LEASE_US, Shape, World};
-use crate::slots::slot_of;
 
 fn shape(code: &'static str) -> Shape {
     Shape {
@@ -144,8 +143,7 @@ fn run(seed: u64) -> u64 {
 #[test]
 fn random_resizes_lose_nothing_and_show_nothing_stale() {
     let (first, count) = (setting("XORCACHE_SEED", 0), setting("XORCACHE_SEEDS", 200).div_ceil(5));
-    let logger = tracing_subscriber::fmt().with_test_writer().without_time().finish();
-    let _logging = (count == 1).then(|| tracing::subscriber::set_default(logger));
+    let _logging = (count == 1).then(show_logs);
     let slots: u64 = (first..first + count).map(run).sum();
     println!("{count} seeds hold, with {slots} slots away from their first place at the end");
     assert!(count < 10 || slots > 0);
@@ -255,9 +253,7 @@ fn moving(phase: &str) -> (World, usize, [Machine; 2]) {
     world.run_until("a plan", |world| matches!(world.stage(), Some(Stage::Rehome(_))));
     let stages = &world.coordinator.records.layout.resize.as_ref().unwrap().stages;
     let Some(Stage::Move(moves)) = stages.back().cloned() else { panic!("{stages:?}") };
-    let key_of = |it: &Assignment| {
-        (0..).find(|key| it.slots.contains(slot_of(format!("key-{key}").as_bytes())))
-    };
+    let key_of = |it: &Assignment| (0..).find(|&key| it.slots.contains(slot_of_key(key)));
     let keys: Vec<usize> = moves.iter().filter_map(key_of).collect();
     keys.iter()
         .for_each(|&key| assert_eq!(world.call(0, key, Verb::Set(item(1, 100))), Answer::Done));
@@ -310,7 +306,7 @@ fn write_on_both_sides_of_a_move() {
     let client = world.connect(gateway);
     world.set_held(gateway, source, true);
     world.send(client, Request { key, verb: Verb::Set(item(2, 100)) });
-    let slot = slot_of(format!("key-{key}").as_bytes());
+    let slot = slot_of_key(key);
     world.run_until("the map changes", |it| {
         it.coordinator.records.layout.map.places.get(slot).generation > 0
     });

@@ -7,11 +7,11 @@ use crate::cluster::ColumnId;
 use crate::code::plan::Strategy;
 use crate::group::Shard;
 use crate::group::rule::Rule;
+use crate::sim::client::slot_of_key;
 use crate::sim::history::{Answer, Promise, Request, Verb};
 use crate::sim::network::Machine;
 use crate::sim::workload::item;
 use crate::sim::world::{LEASE_US, Shape, World};
-use crate::slots::slot_of;
 
 const GIVE_UP_AFTER_US: u64 = 10 * LEASE_US;
 /// Enough for a few round trips, and far less than a lease.
@@ -37,9 +37,8 @@ impl World {
     /// The first key that belongs to `column`.
     pub(super) fn key_in(&self, column: u8) -> usize {
         let map = self.coordinator.records.layout.map.clone();
-        let is_there = |key: &usize| {
-            map.column_of(slot_of(format!("key-{key}").as_bytes())) == ColumnId { group: 0, column }
-        };
+        let is_there =
+            |key: &usize| map.column_of(slot_of_key(*key)) == ColumnId { group: 0, column };
         (0..).find(is_there).unwrap()
     }
 
