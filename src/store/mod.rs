@@ -17,6 +17,7 @@ mod bitmap;
 mod column;
 mod entries;
 mod entry;
+mod expiry;
 mod extent;
 mod index;
 mod lookahead;
@@ -24,7 +25,6 @@ mod lookahead;
 // What only the owner does.
 mod counter;
 mod execute;
-mod expiry;
 mod fetch;
 mod holes;
 mod keeper;

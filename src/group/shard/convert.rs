@@ -96,7 +96,7 @@ impl Shard {
         target.sweep(holdings, cx);
     }
 
-    /// Of the bytes in use, how many are converted and how many remain; zero if it is settled.
+    /// Of the bytes in use, how many are converted and how many remain.
     pub(super) fn progress(&self, spec: &Spec) -> (u64, u64) {
         let holdings = &self.arena.holdings;
         let runs = holdings.runs_of(0..self.top() as usize);

@@ -1,8 +1,8 @@
 //! One client's connection, without its socket: bytes go in, commands go to a [`Cache`], and
 //! replies come out in request order, all in bounded memory.
 //!
-//! The dialect ([`text`], [`binary`] or [`native`]) turns bytes into commands. The [`pipeline`] decides when
-//! each may start, and [`replies`] puts the answers in order; neither knows the protocol.
+//! The dialect ([`text`], [`binary`] or [`native`]) turns bytes into commands. The [`pipeline`]
+//! decides when each may start, and [`replies`] puts the answers in order.
 
 mod binary;
 mod buffer;

@@ -7,7 +7,8 @@ use sha2::{Digest, Sha256};
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct ClientOptions {
     /// If there are any, a client must give one first: by `set` in the text protocol, as with
-    /// memcached's `-Y`, or by SASL PLAIN in the binary protocol, as with its `-S`.
+    /// memcached's `-Y`, by SASL PLAIN in the binary protocol, as with its `-S`, or in the native
+    /// protocol's `Hello`.
     pub credentials: Vec<Credential>,
     /// `-B`
     pub protocol: Protocol,
