@@ -104,7 +104,13 @@ impl<F: Fn(&Records) -> Result<()>> Etcd<F> {
                         trouble.note(format!("{error:#}; no failover until it is mended"))
                     }
                 }
-                ensure_registered(node, snapshot.registration(node.id))?;
+                let is_erased = matches!(snapshot.definition(), Ok(None));
+                let registration = snapshot.registration(node.id);
+                ensure!(
+                    !is_erased || registration.is_some(),
+                    "the cluster's records are gone from etcd"
+                );
+                ensure_registered(node, registration)?;
             }
             snapshots.changed().await?;
         }

@@ -131,5 +131,5 @@ fn a_damaged_record_is_named_and_stops_no_node() {
     site.etcd.ctl("put /xorcache/test/definition {\"format\":2}");
     fails(site.serve(3, "--spare"), 1, "it has format 2");
     site.etcd.ctl("del --prefix /xorcache/test/");
-    nodes.drain(..).for_each(|node| fails(node, 1, "removed from the cluster"));
+    nodes.drain(..).for_each(|node| fails(node, 1, "records are gone from etcd"));
 }
