@@ -69,7 +69,7 @@ soak:
 	XORCACHE_SEEDS=10000 XORCACHE_NODES=100 cargo test --release --lib sim::
 
 .PHONY: fuzz
-# Ten minutes for each of the three client protocols and the peer protocol.
+# Ten minutes for each of the four client protocols and the peer protocol.
 fuzz: packages
 	fuzz/run 600
 

@@ -5,6 +5,7 @@
 
 use super::{START, define, node, worker};
 use crate::cluster::View;
+use crate::native::PREFACE;
 use crate::node::connection::options::Credential;
 use crate::node::{ClientOptions, Flow, Notice, Protocol, Worker};
 
@@ -20,6 +21,11 @@ pub fn binary(input: &[u8]) {
     compare(Protocol::Binary, input);
 }
 
+/// Fuzzes the native protocol.
+pub fn native(input: &[u8]) {
+    compare(Protocol::Auto, input);
+}
+
 fn compare(protocol: Protocol, input: &[u8]) {
     let Some((&choices, bytes)) = input.split_first() else { return };
     let credential = Credential { user: b"u".into(), password: b"p".into() };
@@ -30,7 +36,11 @@ fn compare(protocol: Protocol, input: &[u8]) {
         hides_cas: choices & 0x20 != 0,
         ..ClientOptions::default()
     };
-    let whole = converse(bytes, usize::MAX, 1, &options);
+    // The native protocol tells how many workers there are.
+    let (preface, cores) =
+        if protocol == Protocol::Auto { (&PREFACE[..], 2) } else { (&[][..], 1) };
+    let bytes = &[preface, bytes].concat();
+    let whole = converse(bytes, usize::MAX, cores, &options);
     let pieces = converse(bytes, usize::from(choices & 0x1f) + 1, 2, &options);
     let has = |word: &[u8]| memchr::memmem::find(&whole, word).is_some();
     // These figures depend on how the bytes came.

@@ -5,7 +5,7 @@ mod peer;
 
 use std::rc::Rc;
 
-pub use client::{binary, text};
+pub use client::{binary, native, text};
 pub use peer::peer;
 
 use crate::cluster::{Layout, Node, NodeId, Seat, Settings, Spec};
@@ -107,6 +107,7 @@ mod tests {
             ("text", super::text as fn(&[u8])),
             ("meta", super::text),
             ("binary", super::binary),
+            ("native", super::native),
             ("peer", super::peer),
         ];
         for (name, run) in targets {

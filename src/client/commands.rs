@@ -6,7 +6,7 @@ use crate::native::{Condition, Verdict, Write};
 impl Client {
     /// The item under `key`. One that is marked as stale, or is only a claim, counts as missing.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Item>, Error> {
-        Ok(self.core.read(key.as_ref(), None).await?.into_item())
+        Ok(self.core.read(key.as_ref(), None, self.core.deadline()).await?.into_item())
     }
 
     /// The items under `keys`, in their order. All owners are asked at once.
@@ -118,7 +118,9 @@ impl Client {
             return self.apply(key, write).await;
         }
         let deadline = self.core.deadline();
-        while let Some(Item { mut value, flags, cas, expiry }) = self.get(key).await? {
+        while let Some(Item { mut value, flags, cas, expiry }) =
+            self.core.read(key, None, deadline).await?.into_item()
+        {
             let mut exptime = expiry.exptime();
             match write {
                 Write::Extend { is_prefix: true, value: head } => value = [head, &value].concat(),
@@ -128,11 +130,8 @@ impl Client {
             }
             let swap =
                 Write::Store { condition: Condition::Cas(cas), flags, exptime, value: &value };
-            if self.apply(key, swap).await? {
+            if self.core.write_by(key, swap, deadline).await?.verdict == Verdict::Applied {
                 return Ok(true);
-            }
-            if deadline.elapsed() > std::time::Duration::ZERO {
-                return Err(Error::Timeout);
             }
         }
         Ok(false)

@@ -27,8 +27,9 @@ impl Client {
         let (key, mut backoff) = (key.as_ref(), Backoff::default());
         let mut waited_for: Option<(u64, Instant)> = None;
         let cas = loop {
-            match self.core.read(key, Some(Expiry::After(life).exptime())).await? {
-                Found::Item(item) => return Ok(item.value),
+            let claim = Some(Expiry::After(life).exptime());
+            match self.core.read(key, claim, self.core.deadline()).await? {
+                Found::Item { item, .. } => return Ok(item.value),
                 Found::Won { cas } => break Some(cas),
                 Found::Nothing => break None,
                 Found::Claimed { cas } => {

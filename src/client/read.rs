@@ -12,7 +12,10 @@ use crate::slots::slot_of;
 
 /// What is under a key.
 pub enum Found {
-    Item(Item),
+    Item {
+        item: Item,
+        timestamp: u64,
+    },
     /// With a claim, this means that there was no room for it.
     Nothing,
     /// Our claim, under this token.
@@ -28,10 +31,13 @@ pub enum Found {
 impl Found {
     fn from_reply(reply: Reply) -> Option<Found> {
         Some(match reply {
-            Reply::Hit { flags, cas, ttl_secs, value } => {
+            Reply::Hit { flags, cas, timestamp, ttl_secs, value } => {
                 let life = ttl_secs.map(|secs| Duration::from_secs(secs.into()));
                 let expiry = life.map_or(Expiry::Never, Expiry::After);
-                Found::Item(Item { value: value.into_vec(), flags, cas, expiry })
+                Found::Item {
+                    item: Item { value: value.into_vec(), flags, cas, expiry },
+                    timestamp,
+                }
             }
             Reply::Miss => Found::Nothing,
             Reply::Won { cas } => Found::Won { cas },
@@ -41,11 +47,11 @@ impl Found {
     }
 
     pub fn into_item(self) -> Option<Item> {
-        if let Found::Item(item) = self { Some(item) } else { None }
+        if let Found::Item { item, .. } = self { Some(item) } else { None }
     }
 
-    fn is_older_than(&self, timestamp: u64) -> bool {
-        matches!(self, Found::Item(item) if item.cas < timestamp)
+    fn is_older_than(&self, written: u64) -> bool {
+        matches!(*self, Found::Item { timestamp, .. } if timestamp < written)
     }
 }
 
@@ -55,9 +61,14 @@ impl Core {
         Instant::now() + self.timeout.min(Duration::from_secs(u32::MAX.into()))
     }
 
-    pub async fn read(self: &Arc<Self>, key: &[u8], claim: Option<i64>) -> Result<Found, Error> {
+    pub async fn read(
+        self: &Arc<Self>,
+        key: &[u8],
+        claim: Option<i64>,
+        deadline: Instant,
+    ) -> Result<Found, Error> {
         check_key(key)?;
-        timeout_at(self.deadline(), self.read_patiently(key, claim)).await.or(Err(Error::Timeout))
+        timeout_at(deadline, self.read_patiently(key, claim)).await.or(Err(Error::Timeout))
     }
 
     pub async fn read_many(self: &Arc<Self>, keys: &[&[u8]]) -> Result<Vec<Option<Item>>, Error> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tokio::time::timeout_at;
+use tokio::time::{Instant, timeout_at};
 
 use super::link::Reply;
 use super::log::Entry;
@@ -14,6 +14,15 @@ use crate::slots::slot_of;
 
 impl Core {
     pub async fn write(self: &Arc<Self>, key: &[u8], write: Write<'_>) -> Result<Receipt, Error> {
+        self.write_by(key, write, self.deadline()).await
+    }
+
+    pub async fn write_by(
+        self: &Arc<Self>,
+        key: &[u8],
+        write: Write<'_>,
+        deadline: Instant,
+    ) -> Result<Receipt, Error> {
         check_key(key)?;
         let len = write.value().len();
         let room = self.budget.as_ref().map_or(usize::MAX, |budget| budget.max_value_bytes(key));
@@ -23,7 +32,7 @@ impl Core {
         }
         let mut if_late = Error::LogFull;
         let attempts = self.write_and_log(key, write, &mut if_late);
-        let receipt = timeout_at(self.deadline(), attempts).await.unwrap_or(Err(if_late))?;
+        let receipt = timeout_at(deadline, attempts).await.unwrap_or(Err(if_late))?;
         match receipt.verdict {
             Verdict::NoRoom => Err(Error::NoRoom),
             Verdict::NotNumeric => Err(Error::NotNumeric),

@@ -124,6 +124,7 @@ mod tests {
                 flags: 0,
                 len: 0,
                 cas,
+                timestamp: cas,
                 ttl_secs: None,
                 age_secs: 0,
                 was_fetched,

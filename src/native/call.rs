@@ -105,7 +105,7 @@ pub enum Answer {
     },
     /// The column does not know the session. The call has had no effect.
     Stranger,
-    /// The column is being restored. The call has had no effect.
+    /// The column is vacant or being restored. The call has had no effect.
     Early,
 }
 

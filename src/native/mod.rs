@@ -54,6 +54,8 @@ pub enum Reply<B> {
     Hit {
         flags: u32,
         cas: u64,
+        /// Of its last write. It is `cas` too, unless a client chose that.
+        timestamp: u64,
         ttl_secs: Option<u32>,
         value: B,
     },

@@ -51,6 +51,7 @@ pub async fn run(
     };
     records.spec.check()?;
     ensure!(records.layout.fits(&records.spec), "the layout is damaged");
+    directory.iter().try_for_each(Directory::mark_running)?;
     let is_protected = records.spec.is_protected();
     let reading = watch::Sender::new(Reading { records, controller: None, asked_us: None });
     let workers = Rc::new(Workers::start(&config, node, &reading.borrow(), clients, peers)?);

@@ -2,7 +2,10 @@
 
 use std::collections::VecDeque;
 
+use serde::de::DeserializeOwned;
+
 use super::history::{Answer, History, Request, Verb};
+use crate::frame;
 use crate::slots::slot_of;
 
 #[derive(Default)]
@@ -11,6 +14,8 @@ pub struct Client {
     unanswered: VecDeque<usize>,
     input: Vec<u8>,
     pub is_closed: bool,
+    /// Its input is left for [`Client::take_frame`].
+    pub is_native: bool,
 }
 
 impl Client {
@@ -47,14 +52,23 @@ impl Client {
     pub fn receive(&mut self, bytes: &[u8], history: &mut History) {
         self.is_closed |= bytes.is_empty();
         self.input.extend_from_slice(bytes);
-        while let Some((answer, len)) = parse(&self.input) {
+        while !self.is_native
+            && let Some((answer, len)) = parse(&self.input)
+        {
             self.input.drain(..len);
             history.answer(self.unanswered.pop_front().expect("an answer to no request"), answer);
         }
     }
+
+    pub fn take_frame<T: DeserializeOwned>(&mut self) -> Option<T> {
+        let mut rest = &self.input[..];
+        let frame = frame::read(&mut rest, 1 << 20).expect("a sound frame")?;
+        self.input.drain(..self.input.len() - rest.len());
+        Some(frame)
+    }
 }
 
-fn key_name(key: usize) -> String {
+pub fn key_name(key: usize) -> String {
     format!("key-{key}")
 }
 

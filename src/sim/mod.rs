@@ -2,6 +2,7 @@
 //! sockets and clocks, so one seed replays a whole cluster with its faults.
 
 mod audit;
+mod caller;
 mod client;
 mod coordinator;
 mod faults;

@@ -50,6 +50,11 @@ impl Workload {
         }
     }
 
+    pub fn request(&mut self, world: &mut World) -> Request {
+        let key = world.rng.usize(..self.keys);
+        Request { key, verb: self.verb(key, world) }
+    }
+
     fn verb(&mut self, key: usize, world: &mut World) -> Verb {
         // Each write of unknown outcome doubles the checker's search.
         if world.history.doubts(key) >= 5 {

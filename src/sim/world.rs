@@ -228,8 +228,12 @@ impl World {
     /// Sends a request. Returns its number in the history.
     pub fn send(&mut self, client: usize, request: Request) -> usize {
         let bytes = self.clients[client].send(client, request, &mut self.history);
-        self.network.send(End::Client(client), bytes, self.now_us);
+        self.send_bytes(client, bytes);
         self.history.operations.len() - 1
+    }
+
+    pub fn send_bytes(&mut self, client: usize, bytes: Vec<u8>) {
+        self.network.send(End::Client(client), bytes, self.now_us);
     }
 
     pub fn run_for(&mut self, duration_us: u64) {

@@ -126,6 +126,7 @@ fn describe(entry: Entry<'_>, now_secs: u32) -> About {
         flags: entry.flags(),
         len: entry.value_len(),
         cas: entry.client_cas(),
+        timestamp: entry.cas(),
         ttl_secs: ttl_secs(entry.deadline(), now_secs),
         age_secs: now_secs.saturating_sub(entry.written_secs()),
         was_fetched: entry.marks().fetched,

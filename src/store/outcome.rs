@@ -64,6 +64,8 @@ pub struct About {
     pub flags: u32,
     pub len: u32,
     pub cas: u64,
+    /// Of its last write. It is `cas` too, unless a client chose that.
+    pub timestamp: u64,
     /// `None`: it never expires.
     pub ttl_secs: Option<u32>,
     /// Since it was last written.

@@ -48,6 +48,8 @@ fn each_command_means_what_it_does_in_memcached() {
             assert!(matches!(swap(item.cas).await, Ok(Swap::Stored(cas)) if cas > item.cas));
             assert_eq!(swap(item.cas).await, Ok(Swap::Conflict));
             assert_eq!(client.increment("k", 1).await, Err(Error::NotNumeric));
+            stock.expect(Request::line("ms k 1 E42\r\ny"), "HD");
+            assert_eq!(client.get("k").await.unwrap().unwrap().cas, 42, "a token is no timestamp");
             stock.expect(Request::line("md k I"), "HD");
             assert_eq!(value("k").await, None, "it is marked as stale");
             assert_eq!((client.delete("k").await, client.delete("k").await), (Ok(true), Ok(false)));
@@ -166,6 +168,13 @@ fn one_caller_loads_a_missing_key_and_a_delete_voids_its_result() {
             writer.delete("row").await.map(|_| b"old".to_vec())
         };
         assert_eq!(reader.get_or_load("row", HOUR, PATIENCE, overtaken).await.unwrap(), b"old");
+        assert_eq!(reader.get("row").await, Ok(None));
+
+        let amended = || async {
+            assert_eq!(writer.append("row", "tail").await, Ok(false), "nor a value's start");
+            Ok::<_, Error>(b"old".to_vec())
+        };
+        reader.get_or_load("row", HOUR, PATIENCE, amended).await.unwrap();
         assert_eq!(reader.get("row").await, Ok(None));
 
         // This claim has no loader, and never expires.

@@ -6,7 +6,7 @@ use crate::group::ledger::Precedent;
 use crate::native::{Answer, Call, Condition, LoggerId, Receipt, State, Verdict, Write};
 use crate::protocol::peer::{Entry, Past, Posting};
 use crate::slots::{Slots, slot_of};
-use crate::store::{Action, Blocked, Cas, Command, Count, Mode, Outcome, Record};
+use crate::store::{Action, Blocked, Cas, Command, Count, Item, Mode, Outcome, Record};
 
 /// No clock is this far behind, so a timestamp further ahead is not one that a column gave out.
 const MAX_LEAD_US: u64 = 365 * 86_400_000_000;
@@ -26,7 +26,7 @@ impl Owner {
     ) -> Result<Answer, Blocked> {
         let (ledger, clock) = (&ground.replica.contents.ledger, ground.clock());
         let slot = || call.slot().unwrap_or_else(|| slot_of(key));
-        let is_plausible = |timestamp| timestamp <= clock.max(cx.now.unix_us) + MAX_LEAD_US;
+        let is_plausible = |timestamp| timestamp <= clock.max(cx.now.unix_us + MAX_LEAD_US);
         match call {
             Call::Join { nonce, logger, .. } => {
                 return Ok(self.join(slot(), nonce, logger, ground, cx));
@@ -115,8 +115,14 @@ impl Owner {
         ground: &mut Ground<'_>,
         cx: &Context<'_>,
     ) -> Result<Receipt, Blocked> {
-        let command = Command { key, action: action_of(write) };
-        let outcome = store!(self, ground, cx, store => store.execute(&command))?;
+        let item = ground.replica.contents.column.peek(key);
+        let outcome = if builds_on_item(write) && item.is_some_and(passes_for_missing) {
+            store!(self, ground, cx, store => store.import(key, None))?;
+            Outcome::Miss
+        } else {
+            let command = Command { key, action: action_of(write) };
+            store!(self, ground, cx, store => store.execute(&command))?
+        };
         let verdict = match (outcome, write) {
             (Outcome::Stored { .. } | Outcome::Done, _) => Verdict::Applied,
             (Outcome::Counter { value, .. }, _) => Verdict::Counted { value, len: 0 },
@@ -199,6 +205,19 @@ impl Owner {
             store!(self, ground, cx, mut store => store.drop_through(slots, through));
         }
     }
+}
+
+fn builds_on_item(write: Write<'_>) -> bool {
+    match write {
+        Write::Store { condition, .. } => condition == Condition::Present,
+        Write::Extend { .. } | Write::Count { .. } | Write::Touch { .. } => true,
+        Write::Delete { .. } => false,
+    }
+}
+
+/// A native read misses these, so no write may make a value of them.
+fn passes_for_missing(Item { standing, value, .. }: Item<'_>) -> bool {
+    standing.is_stale || (standing.is_claimed && value.len() == 0)
 }
 
 fn action_of(write: Write<'_>) -> Action<'_> {

@@ -2,7 +2,8 @@
 //! of each slot, take the clients' replays, and open.
 //!
 //! The log says only which slots are being restored. A new owner begins again, and has the clients
-//! replay again. What is there already does no harm, since the highest timestamp wins.
+//! replay again. What an earlier attempt left goes before a file is loaded, since that file may
+//! know it to be deleted.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -21,6 +22,8 @@ const MAX_TICK_US: u64 = 100_000;
 const MAX_NODES: usize = 4096;
 const MAX_AWAITED: usize = 1 << 16;
 const QUOTA_BYTES_PER_KEY: u64 = 64;
+/// Buckets that one step clears of leftovers.
+const CLEAR_BUCKETS: usize = 64;
 
 pub struct Restore {
     phase: Phase,
@@ -29,6 +32,10 @@ pub struct Restore {
     nodes: usize,
     /// No write can have been acknowledged after the snapshots.
     is_clean: bool,
+    /// Slots that have no snapshot yet may hold items of an earlier attempt.
+    has_leftovers: bool,
+    /// Where the scan is that removes them from the slots that are to be loaded next.
+    clearing: Option<u64>,
     /// How long the phase has lasted, and when that was last brought up to date.
     elapsed_us: u64,
     ticked_us: u64,
@@ -57,7 +64,7 @@ enum Progress {
 }
 
 impl Restore {
-    fn new(lacking: impl Iterator<Item = Slots>, now_us: u64) -> Restore {
+    fn new(lacking: impl Iterator<Item = Slots>, has_leftovers: bool, now_us: u64) -> Restore {
         let (mut slots, offers, awaited, replayed): (SlotMap<_>, _, _, _) = Default::default();
         lacking.for_each(|lacking| slots.set(lacking, Progress::Mark(0)));
         Restore {
@@ -66,6 +73,8 @@ impl Restore {
             offers,
             nodes: 1,
             is_clean: true,
+            has_leftovers,
+            clearing: None,
             elapsed_us: 0,
             ticked_us: now_us,
             heard_us: 0,
@@ -80,6 +89,10 @@ impl Restore {
 
     /// Turns to the latest snapshot of any slot that has none yet, or else to the clients.
     fn choose(&mut self, ticket: u64) {
+        if let Phase::Loading { cover, .. } = self.phase {
+            let is_unfinished = self.loaded_below(cover.slots, 1).next().is_some();
+            self.has_leftovers |= is_unfinished;
+        }
         let offered =
             self.offers.iter().flat_map(|(&node, it)| it.iter().map(move |it| (node, it)));
         let useful = offered.filter_map(|(node, &Cover { slots, mark })| {
@@ -87,6 +100,7 @@ impl Restore {
             Some((node, Cover { slots, mark }))
         });
         let best = useful.max_by_key(|(_, cover)| cover.mark);
+        self.clearing = (self.has_leftovers && best.is_some()).then_some(0);
         self.enter(best.map_or(Phase::Replaying, |(node, cover)| Phase::Loading {
             node,
             ticket,
@@ -160,7 +174,8 @@ impl Owner {
     pub(super) fn begin_restore(&mut self, ground: &mut Ground<'_>, cx: &Context<'_>) {
         let ledger = &ground.replica.contents.ledger;
         if ledger.is_restoring() && self.restore.is_none() {
-            self.restore = Some(Restore::new(ledger.restoring(), cx.now.mono_us));
+            let has_leftovers = ground.replica.contents.column.len() > 0;
+            self.restore = Some(Restore::new(ledger.restoring(), has_leftovers, cx.now.mono_us));
             for session in ledger.sessions().collect::<Vec<_>>() {
                 self.post(Posting::Forget(session), ground);
             }
@@ -245,14 +260,42 @@ impl Owner {
             restore.choose(store!(self, ground, cx, mut store => store.tick()));
         }
         match restore.phase {
-            Phase::Loading { node, ticket, cover } if node == from => Cue::Send { ticket, cover },
+            Phase::Loading { node, ticket, cover }
+                if node == from && restore.clearing.is_none() =>
+            {
+                Cue::Send { ticket, cover }
+            }
             _ => Cue::Wait,
         }
     }
 
-    /// Gives up on those who keep it waiting, and opens the slots in the end.
-    pub(super) fn tend_restore(&mut self, ground: &mut Ground<'_>, cx: &Context<'_>) {
-        let Some(mut restore) = self.restore.take() else { return };
+    /// Removes the items of `slots` at `cursor`, and returns the next cursor unless that was all.
+    fn clear(
+        &mut self,
+        slots: Slots,
+        cursor: u64,
+        ground: &mut Ground<'_>,
+        cx: &Context<'_>,
+    ) -> Option<u64> {
+        let mut keys = Vec::new();
+        let next = (0..CLEAR_BUCKETS).try_fold(cursor, |cursor, _| {
+            ground.replica.contents.column.scan(cursor, |item| {
+                keys.extend(slots.contains(slot_of(item.key)).then(|| item.key.to_vec()));
+            })
+        });
+        for key in keys {
+            store!(self, ground, cx, store => store.import(&key, None))
+                .expect("a delete never waits");
+        }
+        next
+    }
+
+    /// Gives up on those who keep it waiting, and opens the slots in the end. True if more is urgent.
+    pub(super) fn tend_restore(&mut self, ground: &mut Ground<'_>, cx: &Context<'_>) -> bool {
+        let Some(mut restore) = self.restore.take() else { return false };
+        if let (Phase::Loading { cover, .. }, Some(cursor)) = (restore.phase, restore.clearing) {
+            restore.clearing = self.clear(cover.slots, cursor, ground, cx);
+        }
         let (group, column) = (cx.view.group, ground.replica.id);
         restore.elapsed_us += (cx.now.mono_us - restore.ticked_us).min(MAX_TICK_US);
         restore.ticked_us = cx.now.mono_us;
@@ -266,8 +309,7 @@ impl Owner {
             restore.choose(store!(self, ground, cx, mut store => store.tick()));
         }
         if !restore.is_over(cx) {
-            self.restore = Some(restore);
-            return;
+            return self.restore.insert(restore).clearing.is_some();
         }
         if !restore.is_clean && !restore.awaited.is_empty() {
             warn!(group, column, "opening without the logs of clients that have not come back");
@@ -284,5 +326,6 @@ impl Owner {
         if items + replayed > 0 {
             info!(group, column, "restored {items} items; clients replayed {replayed} keys");
         }
+        false
     }
 }

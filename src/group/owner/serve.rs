@@ -10,9 +10,10 @@ use crate::group::replica::Contents;
 use crate::group::results::Verdict;
 use crate::group::rule::Rule;
 use crate::group::tenure::Admission;
+use crate::native::{Call, Write};
 use crate::protocol::peer::{Body, Entry, Errand, Malformed, Request, Run, Transfer, frame};
 use crate::slots::slot_of;
-use crate::store::{Action, Blocked, Command, MAX_KEY_BYTES, Mode, Outcome};
+use crate::store::{Action, Archive, Blocked, Command, MAX_KEY_BYTES, Mode, Outcome};
 
 /// What waits is bounded by the gateways' windows. This many gateways' worth is a fault.
 const MAX_GATEWAYS: usize = 4096;
@@ -296,7 +297,7 @@ impl Owner {
         if !self.may_answer(cx) || !is_turn {
             return false;
         }
-        self.tend_restore(ground, cx);
+        let is_clearing = self.tend_restore(ground, cx);
         for key in self.inspections.step(&ground.replica.contents.column, ground.arena, cx) {
             tracing::error!(key = %key.escape_ascii(), "dropping a value that fails its checksum");
             let command = Command { key: &key, action: Action::Delete { cas: None } };
@@ -305,7 +306,7 @@ impl Owner {
         }
         let is_urgent = store!(self, ground, cx, store => store.maintain());
         self.maintained = self.log.latest();
-        is_urgent || !self.inspections.is_empty()
+        is_urgent || is_clearing || !self.inspections.is_empty()
     }
 }
 
@@ -316,7 +317,9 @@ fn room_needed(errand: &Errand<'_>, cx: &Context<'_>) -> usize {
             action:
                 Action::Store { mode: Mode::Append | Mode::Prepend, .. }
                 | Action::Store { mode: Mode::AppendOrAdd | Mode::PrependOrAdd, .. }
-                | Action::Invalidate(_),
+                | Action::Invalidate(_)
+                | Action::Call(Call::Write { write: Write::Extend { .. }, .. })
+                | Action::Archive(Archive::Load { .. }),
             ..
         }) => cx.spec.limits.max_value_bytes as usize,
         _ => errand.value().len(),

@@ -127,6 +127,8 @@ impl Owner {
                 let was_idle = contents.tenure.is_idle(slot_move.place.id);
                 store!(self, ground, cx, mut store => store.succeed(slots, last_cas, flush_at, was_idle));
                 self.amend_tenure(Term::Place(slot_move), ground);
+                // The source may be about to leave, and its files with it.
+                self.captures.is_wanted = true;
             }
         }
         Ok(Outcome::Done)

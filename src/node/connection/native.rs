@@ -8,7 +8,7 @@ use super::wording::Wording;
 use super::{Cache, Pause};
 use crate::frame;
 use crate::native::{self, Chart, MAX_KEY_BYTES, OVERHEAD_BYTES, PREFACE, Request, Welcome};
-use crate::store::{Action, Bid, Claim, Command, Fetch, Outcome};
+use crate::store::{About, Action, Bid, Claim, Command, Fetch, Outcome};
 
 type Reply<'a> = native::Reply<&'a Bytes>;
 
@@ -156,8 +156,8 @@ pub fn write(outcome: &Outcome<'_>, out: &mut Vec<u8>) {
             }
             _ if about.is_stale => Reply::Miss,
             _ => {
-                let (flags, cas, ttl_secs) = (about.flags, about.cas, about.ttl_secs);
-                Reply::Hit { flags, cas, ttl_secs, value: Bytes::new(value) }
+                let About { flags, cas, timestamp, ttl_secs, .. } = about;
+                Reply::Hit { flags, cas, timestamp, ttl_secs, value: Bytes::new(value) }
             }
         },
         Outcome::Miss => Reply::Miss,

@@ -20,6 +20,7 @@ use crate::cluster::{
     Assignment, ColumnId, Generation, GroupId, GroupReport, Layout, Node, Spec, View,
 };
 use crate::group::{Context, Custody, Post, Shard};
+use crate::native::Answer;
 use crate::protocol::peer::{Body, Errand, Findings, Malformed, frame};
 use crate::queue::ByteQueue;
 use crate::slots::SLOTS;
@@ -123,7 +124,13 @@ impl Lane {
             return shard.as_mut().map(|shard| shard.run_directly(command, &cx));
         }
         if view.owner(id.column).is_none() {
-            return Some(Outcome::Unavailable);
+            // Unlike a request that was on its way, it has surely had no effect.
+            let is_call = matches!(command.action, Action::Call(_));
+            return Some(if is_call {
+                Outcome::Answer(Answer::Early)
+            } else {
+                Outcome::Unavailable
+            });
         }
         route.push(Waiter::Client(origin), asked, &Errand::Command(*command));
         forward(route, id.column, shard, &mut cx);

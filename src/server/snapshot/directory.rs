@@ -18,10 +18,10 @@ const RUNNING: &str = "running";
 pub struct Directory {
     path: PathBuf,
     /// All that the last run acknowledged is in a snapshot, or there was no last run.
-    was_clean: bool,
+    pub(super) was_clean: bool,
     files: RefCell<BTreeMap<PathBuf, Known>>,
     refused: Cell<u64>,
-    _lock: File,
+    lock: File,
 }
 
 struct Known {
@@ -36,10 +36,14 @@ impl Directory {
         let context = || format!("--data-dir: cannot use {path:?}");
         let lock = lock(path).with_context(context)?;
         let was_clean = !path.join(RUNNING).try_exists().with_context(context)?;
-        // Before any write is taken, or a crash would pass for a clean stop.
-        File::create(path.join(RUNNING)).and_then(|_| lock.sync_all()).with_context(context)?;
         let (files, refused) = Default::default();
-        Ok(Directory { path: path.to_owned(), was_clean, files, refused, _lock: lock })
+        Ok(Directory { path: path.to_owned(), was_clean, files, refused, lock })
+    }
+
+    /// It must come before any write is taken, or a crash would pass for a clean stop.
+    pub fn mark_running(&self) -> Result<()> {
+        let marked = File::create(self.path.join(RUNNING)).and_then(|_| self.lock.sync_all());
+        marked.with_context(|| format!("--data-dir: cannot write to {:?}", self.path))
     }
 
     /// Reads each file's summary, and clears away those that a crash left unfinished.

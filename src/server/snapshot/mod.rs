@@ -52,6 +52,8 @@ pub struct Archivist {
     readers: Semaphore,
     next_core: Cell<usize>,
     order: RefCell<Order>,
+    /// The cluster has been whole in this run, so what an earlier crash took is restored.
+    has_served: Cell<bool>,
 }
 
 impl Archivist {
@@ -63,7 +65,7 @@ impl Archivist {
         reading: watch::Receiver<Reading>,
     ) -> Rc<Archivist> {
         let (interval, readers) = (settings.interval, Semaphore::new(MAX_READERS));
-        let (next_core, order) = Default::default();
+        let (next_core, order, has_served) = Default::default();
         Rc::new(Archivist {
             node,
             interval,
@@ -73,6 +75,7 @@ impl Archivist {
             readers,
             next_core,
             order,
+            has_served,
         })
     }
 

@@ -35,6 +35,7 @@ impl Archivist {
         loop {
             {
                 let records = &reading.borrow_and_update().records;
+                self.has_served.update(|has_served| has_served || records.is_serving());
                 for id in records.layout.map.assignments().map(|it| it.place.id) {
                     let Some(report) = records.owner_report(id) else { continue };
                     let is_first = !seen.contains_key(&id);
@@ -56,7 +57,7 @@ impl Archivist {
         let mut pause = MIN_PAUSE;
         loop {
             let cue = self.offer(id, is_first).await;
-            if let Some(Cue::Send { ticket, cover }) = cue {
+            if let Some((via, Cue::Send { ticket, cover })) = cue {
                 // The offers go on, so that the column knows that this node is at work.
                 let reminders = async {
                     loop {
@@ -65,19 +66,20 @@ impl Archivist {
                     }
                 };
                 tokio::select! {
-                    has_sent = self.send(ticket, cover) => if has_sent.is_some() { continue },
+                    has_sent = self.send(via, ticket, cover) => if has_sent.is_some() { continue },
                     () = reminders => {}
                 }
             }
             sleep(pause).await;
             pause = (pause * 3 / 2).min(MAX_PAUSE);
-            if cue == Some(Cue::Open) {
+            if let Some((_, Cue::Open)) = cue {
                 return id;
             }
         }
     }
 
-    async fn offer(&self, id: ColumnId, is_first: bool) -> Option<Cue> {
+    /// Gives the column's answer, and a slot by which it is reached.
+    async fn offer(&self, id: ColumnId, is_first: bool) -> Option<(u16, Cue)> {
         let (wanted, nodes) = {
             let records = &self.reading.borrow().records;
             let wanted: Vec<Slots> =
@@ -91,20 +93,17 @@ impl Archivist {
         frame::encode(&offered, &mut covers);
         let (node, is_clean) = (self.node.id.0, is_first && self.directory.is_clean());
         // Any of its slots leads to the column, unless that one has just moved.
-        for slots in wanted {
-            match self
-                .tell(slots.start(), Archive::Offer { node, nodes, is_clean, covers: &covers })
-                .await
-            {
+        for slot in wanted.into_iter().flat_map(|slots| [slots.start(), slots.end() - 1]) {
+            match self.tell(slot, Archive::Offer { node, nodes, is_clean, covers: &covers }).await {
                 Some(Cue::Open) => {}
-                cue => return cue,
+                cue => return Some((slot, cue?)),
             }
         }
-        Some(Cue::Open)
+        Some((0, Cue::Open))
     }
 
     /// `None`: the file is refused, or the column wants it no longer.
-    async fn send(&self, ticket: u64, cover: Cover) -> Option<()> {
+    async fn send(&self, via: u16, ticket: u64, cover: Cover) -> Option<()> {
         let is_meant = |it: &Cover| it.mark == cover.mark && it.slots.contains(cover.slots.start());
         let (path, _) =
             self.directory.files().into_iter().find(|file| file.1.iter().any(is_meant))?;
@@ -113,7 +112,7 @@ impl Archivist {
         if let Some(mut reader) = self.directory.read(&path).await {
             let mut counted_bytes = 0;
             sent = self
-                .send_records(ticket, cover.slots, &path, &mut reader, &mut counted_bytes)
+                .send_records(via, ticket, cover.slots, &path, &mut reader, &mut counted_bytes)
                 .await;
             self.count_remaining(&mut counted_bytes, 0).await;
         }
@@ -123,15 +122,15 @@ impl Archivist {
 
     async fn send_records(
         &self,
+        via: u16,
         ticket: u64,
         slots: Slots,
         path: &Path,
         reader: &mut Reader,
         counted_bytes: &mut u64,
     ) -> Option<()> {
-        let tell = async |step: Archive<'_>| {
-            (self.tell(slots.start(), step).await? == Cue::Taken).then_some(())
-        };
+        let tell =
+            async |step: Archive<'_>| (self.tell(via, step).await? == Cue::Taken).then_some(());
         let max_len = self.reading.borrow().records.spec.limits.max_value_bytes as usize;
         let (all_bytes, mut report_at) =
             (reader.remaining_bytes(), Instant::now() + REPORT_INTERVAL);

@@ -51,6 +51,8 @@ impl Archivist {
 
     /// Lets the node hand over what it can, stops serving, and saves every column that remains.
     pub async fn close(&self, hand_over: Option<impl Future<Output = ()>>) -> Result<()> {
+        // Only a node that keeps its columns can vouch for them.
+        let is_clean = hand_over.is_none() && (self.has_served.get() || self.directory.was_clean);
         if let Some(hand_over) = hand_over {
             // Those who take the columns may be stopping too, and fail to rebuild them in time.
             self.on_each_worker(Worker::want_snapshots).await;
@@ -58,8 +60,8 @@ impl Archivist {
             hand_over.await;
         }
         let mut reading = self.reading.clone();
-        let _ =
-            timeout(CONVERSION_TIMEOUT, reading.wait_for(|it| !self.is_needed(&it.records))).await;
+        let unneeded = reading.wait_for(|it| !self.is_needed(&it.records));
+        let is_needed = timeout(CONVERSION_TIMEOUT, unneeded).await.is_err();
         let seal = |worker: &mut Worker| {
             worker.seal();
             worker.want_snapshots()
@@ -67,7 +69,11 @@ impl Archivist {
         let owned = self.on_each_worker(seal).await;
         let saved = self.save_wanted(false).await;
         ensure!(saved >= owned, "only {saved} of this node's {owned} columns have a last snapshot");
-        self.directory.mark_clean().await.context("cannot note the clean stop")
+        ensure!(!is_needed, "stopped while a substitute still needed this node for its column");
+        if is_clean {
+            self.directory.mark_clean().await.context("cannot note the clean stop")?;
+        }
+        Ok(())
     }
 
     /// Whether a substitute is rebuilding a column with this node's help, and can finish.

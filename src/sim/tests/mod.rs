@@ -4,6 +4,7 @@ mod allocations;
 mod plans;
 mod random;
 mod resize;
+mod restore;
 mod scripted;
 mod scrub;
 

@@ -9,6 +9,7 @@ use super::{failure_without, setting, show_logs};
 use crate::code::plan::Strategy;
 use crate::group::rule::Rule;
 use crate::node::{Counters, Notice};
+use crate::sim::caller::Caller;
 use crate::sim::faults::{Faults, Weather};
 use crate::sim::history::Promise;
 use crate::sim::workload::Workload;
@@ -23,6 +24,7 @@ const CODES: [&str; 10] = [
 #[derive(Debug, PartialEq)]
 struct Run {
     operations: usize,
+    resent: usize,
     faults: usize,
     losses: u32,
     counters: Counters,
@@ -52,8 +54,10 @@ fn run(seed: u64) -> Run {
     world.run_until("the cluster starts", |world| world.is_healed());
     let keys = if is_full { (20 * world.column_count()).min(120) } else { rng.usize(4..40) };
     let (mut workload, mut faults) = (Workload::new(keys, is_full), Faults::new(weather));
+    let mut caller = Caller::default();
     for _ in 0..400 {
         workload.feed(&mut world);
+        caller.feed(&mut workload, &mut world);
         faults.step(&mut world, 20);
         scrub_now_and_then(&mut world);
         let pause_us = world.rng.u64(..LEASE_US / 8);
@@ -67,8 +71,15 @@ fn run(seed: u64) -> Run {
         _ if is_full => Promise::Evicting,
         _ => Promise::Everything,
     });
+    assert!(weather == Weather::Catastrophic || caller.uncertain == 0, "a session was lost");
     let (operations, counters) = (world.history.operations.len(), world.counters());
-    Run { operations, faults: faults.count, losses: losses(&world), counters }
+    Run {
+        operations,
+        resent: caller.resent,
+        faults: faults.count,
+        losses: losses(&world),
+        counters,
+    }
 }
 
 /// Whatever else is going on, a scrub finds nothing wrong.
@@ -96,6 +107,7 @@ fn random_faults_lose_nothing_and_show_nothing_stale() {
     let total = |figure: fn(&Run) -> u64| runs.iter().map(figure).sum::<u64>();
     let totals = [
         ("operations", total(|run| run.operations as u64)),
+        ("native writes sent again", total(|run| run.resent as u64)),
         ("faults", total(|run| run.faults as u64)),
         ("columns given up", total(|run| run.losses.into())),
         ("evictions", total(|run| run.counters.evictions)),

@@ -5,6 +5,7 @@ use std::num::NonZeroU64;
 use super::{failure_without, setting, show_logs};
 use crate::cluster::{Assignment, ColumnId, Controller, Stage};
 use crate::group::rule::Rule;
+use crate::sim::caller::Caller;
 use crate::sim::client::slot_of_key;
 use crate::sim::faults::{Faults, Weather};
 use crate::sim::history::{Answer, Promise, Request, Verb};
@@ -117,10 +118,12 @@ fn run(seed: u64) -> u64 {
     let mut world = started(seed, &shape);
     let (mut workload, mut faults) =
         (Workload::new(rng.usize(12..48), is_full), Faults::new(weather));
+    let mut caller = Caller::default();
     for _ in 0..500 {
         let is_moving = !world.coordinator.records.layout.map.moves.is_empty();
         if is_moving || world.rng.u8(..4) == 0 {
             workload.feed(&mut world);
+            caller.feed(&mut workload, &mut world);
         }
         faults.step(&mut world, if is_moving { 12 } else { 150 });
         if world.is_resized() || world.rng.u8(..) == 0 {

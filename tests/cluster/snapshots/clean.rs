@@ -16,13 +16,13 @@ fn a_local_cluster_comes_back_whole_with_other_workers() {
 }
 
 #[test]
-#[ignore = "long"]
+#[ignore = "long: make test-snapshots"]
 fn a_cluster_on_etcd_comes_back_whole_after_sigterm() {
     stop_and_start("", <Deployment as Restartable>::stop);
 }
 
 #[test]
-#[ignore = "long"]
+#[ignore = "long: make test-snapshots"]
 fn a_cluster_on_etcd_comes_back_whole_after_sigterm_for_one_node_at_a_time() {
     stop_and_start("", |cluster: &mut Deployment| {
         for node in (0..6).rev() {
@@ -33,7 +33,7 @@ fn a_cluster_on_etcd_comes_back_whole_after_sigterm_for_one_node_at_a_time() {
 }
 
 #[test]
-#[ignore = "long"]
+#[ignore = "long: make test-snapshots"]
 fn a_cluster_on_etcd_comes_back_whole_after_sigusr1() {
     stop_and_start("", |cluster: &mut Deployment| {
         cluster.nodes.iter().for_each(|node| node.signal(Signal::USR1));

@@ -52,13 +52,13 @@ fn kill_inside_a_snapshot_and_a_replay<C: Restartable>() {
 }
 
 #[test]
-#[ignore = "long"]
+#[ignore = "long: make test-snapshots"]
 fn no_write_is_lost_to_kills_at_random_moments_on_local() {
     kill_at_random::<Server>();
 }
 
 #[test]
-#[ignore = "long"]
+#[ignore = "long: make test-snapshots"]
 fn no_write_is_lost_to_kills_at_random_moments_on_etcd() {
     kill_at_random::<Deployment>();
 }
@@ -98,7 +98,7 @@ fn kill_at_random<C: Restartable>() {
 }
 
 #[test]
-#[ignore = "long"]
+#[ignore = "long: make test-snapshots"]
 fn a_snapshot_is_used_only_for_what_parity_cannot_rebuild() {
     let mut site = Site::<Server>::start(WAIT);
     let writers = Writers::connect(site.addr(0));
@@ -136,7 +136,7 @@ fn a_snapshot_is_used_only_for_what_parity_cannot_rebuild() {
 }
 
 #[test]
-#[ignore = "long"]
+#[ignore = "long: make test-snapshots"]
 fn a_restore_finds_the_snapshots_of_substitutes_and_of_nodes_that_are_gone() {
     let mut site = Site::<Server>::start(&format!("{OFTEN} --no-restart"));
     let writers = Writers::connect(site.addr(0));
@@ -161,7 +161,7 @@ fn a_restore_finds_the_snapshots_of_substitutes_and_of_nodes_that_are_gone() {
 }
 
 #[test]
-#[ignore = "long"]
+#[ignore = "long: make test-snapshots"]
 fn no_write_is_lost_to_a_kill_inside_a_resize() {
     let mut site = Site::<Deployment>::start(OFTEN);
     let writers = Writers::connect(site.addr(0));

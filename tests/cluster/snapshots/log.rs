@@ -65,7 +65,7 @@ fn a_replay_keeps_flags_deadlines_tokens_and_later_writes() {
 }
 
 #[test]
-#[ignore = "long"]
+#[ignore = "long: make test-snapshots"]
 fn a_client_that_no_snapshot_lists_has_the_replay_wait() {
     let mut lone = Lone::start("");
     let client = Native::logging(lone.server.addr(0));
