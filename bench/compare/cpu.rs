@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 
-use super::System::{self, Floor, Memcached, Redis, Routed, Standalone};
-use super::{Bench, Runs, cpu_us, owners, without_misses};
+use super::System::{self, Floor, Memcached, Native, Redis, Standalone};
+use super::{Bench, Runs, cpu_us, without_misses};
 use crate::bench::bars::{self, Bar, Panel};
-use crate::bench::load::{self, Config};
+use crate::bench::load::{self, Config, Generator};
 use crate::bench::table::Bound::{AtMost, Unstated};
 use crate::bench::table::{table, verdicts};
 
-const SYSTEMS: [System; 6] = [Memcached, Floor, Standalone, Redis, System::CLUSTER, Routed];
+const SYSTEMS: [System; 6] = [Memcached, Floor, Standalone, Redis, System::CLUSTER, Native];
 
 struct Load {
     name: &'static str,
@@ -33,14 +33,13 @@ pub fn run(bench: &mut Bench) -> Result<String> {
         let running = bench.start(system, 1024)?;
         for Load { name, value_bytes, read_share, depth } in LOADS {
             let (sizes, preload) = (value_bytes.into(), depth == 1);
-            let mut config = Config { sizes, read_share, depth, preload, ..running.load.clone() };
-            if system == Routed {
-                config.shares = owners::shares(System::CODE.parse()?, &config)?;
+            let config =
+                Config { sizes, read_share, depth, preload: false, ..running.load.clone() };
+            if preload {
+                Generator::connect(&config)?.preload()?;
             }
-            runs.add(system, name, without_misses(load::run(&config)?)?)?;
-            if name == LOADS[0].name {
-                owners::check(&config)?;
-            }
+            let run = if system == Native { load::native::run } else { load::run };
+            runs.add(system, name, without_misses(run(&config)?)?)?;
         }
     }
     bench.save(&runs)?;
@@ -81,8 +80,8 @@ fn markdown(runs: &Runs) -> String {
         (3, Standalone, Memcached, AtMost(0.5)),
         (2, System::CLUSTER, Redis, Unstated),
         (3, System::CLUSTER, Redis, AtMost(0.5)),
-        (2, Routed, Redis, Unstated),
-        (3, Routed, Redis, Unstated),
+        (2, Native, Redis, Unstated),
+        (3, Native, Redis, Unstated),
     ];
     let targets = verdicts(targets.map(|(load, ours, peer, bound)| {
         let name = LOADS[load].name;

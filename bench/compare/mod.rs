@@ -8,7 +8,6 @@ mod failover;
 mod hits;
 mod latency;
 mod memory;
-mod owners;
 mod scale;
 mod system;
 

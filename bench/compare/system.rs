@@ -32,8 +32,8 @@ pub enum System {
         code: &'static str,
         lease_ms: u32,
     },
-    /// The default cluster, with each key sent to its owner.
-    Routed,
+    /// The default cluster, under the native client.
+    Native,
 }
 
 /// Its processes are killed when this is dropped.
@@ -48,7 +48,7 @@ impl System {
     pub const CLUSTER: System = System::Cluster { code: System::CODE, lease_ms: 500 };
 
     pub fn is_ours(self) -> bool {
-        matches!(self, System::Standalone | System::Cluster { .. } | System::Routed)
+        matches!(self, System::Standalone | System::Cluster { .. } | System::Native)
     }
 }
 
@@ -81,7 +81,7 @@ impl Running {
                 wait_until("replicas", || Ok(probe.ask(&wait)? == format!(":{REPLICAS}")))?;
                 processes
             }
-            System::Routed => return Running::start(System::CLUSTER, memory_mib, bench),
+            System::Native => return Running::start(System::CLUSTER, memory_mib, bench),
             System::Cluster { code, lease_ms } => {
                 let code: Code = code.parse()?;
                 load.servers = (0..code.columns()).map(address).collect();
@@ -153,7 +153,7 @@ impl fmt::Display for System {
             System::Floor => f.write_str("the floor"),
             System::Standalone => f.write_str("xorcache standalone"),
             System::Redis => write!(f, "Redis, {REPLICAS} replicas"),
-            System::Routed => write!(f, "{}, to the owners", System::CLUSTER),
+            System::Native => write!(f, "{}, native client", System::CLUSTER),
             System::Cluster { code, .. } => write!(f, "xorcache {code}"),
         }
     }

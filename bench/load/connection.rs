@@ -12,7 +12,7 @@ use crate::queue::ByteQueue;
 
 pub struct Connection<'a> {
     items: &'a Items,
-    requests: Requests<'a>,
+    requests: Requests,
     /// Whether a miss is followed by a set.
     refills: bool,
     /// What the next batch begins with.
@@ -26,7 +26,7 @@ pub struct Connection<'a> {
 }
 
 impl<'a> Connection<'a> {
-    pub fn new(items: &'a Items, requests: Requests<'a>, refills: bool) -> Self {
+    pub fn new(items: &'a Items, requests: Requests, refills: bool) -> Self {
         let (batch, awaited, output) = Default::default();
         let input = ByteQueue::for_bursts();
         Self { items, requests, refills, batch, awaited, unconfirmed: 0, output, input }

@@ -5,6 +5,7 @@
 mod connection;
 mod driver;
 mod kill;
+pub mod native;
 mod plot;
 mod popularity;
 mod report;
@@ -17,7 +18,6 @@ mod usage;
 mod wire;
 
 use std::net::{SocketAddr, TcpStream};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 use std::{panic, thread};
@@ -54,9 +54,6 @@ pub struct Config {
     pub rate: Option<u64>,
     pub keys: u32,
     pub first_key: u32,
-    /// By server, its items, if they are not to be dealt out in turn.
-    #[serde(skip)]
-    pub shares: Arc<[Vec<u32>]>,
     pub sizes: Sizes,
     /// The share of requests that are gets; the rest are sets.
     pub read_share: f64,
@@ -92,7 +89,6 @@ impl Config {
             rate: None,
             keys: 200_000,
             first_key: 0,
-            shares: Arc::default(),
             sizes: 100.into(),
             read_share: 1.0,
             zipf: None,

@@ -23,9 +23,7 @@ pub enum Phase {
 
 /// One connection's requests in one phase. Server s of n has the items s, s+n, s+2n and so on; an
 /// item's place in that list is its rank.
-pub struct Requests<'a> {
-    /// That list, if it is another.
-    share: Option<&'a [u32]>,
+pub struct Requests {
     first_item: u32,
     servers: u32,
     depth: usize,
@@ -37,13 +35,11 @@ enum Source {
     Mix { batches: u64, rng: Rng, popularity: Popularity, read_share: f64 },
 }
 
-impl<'a> Requests<'a> {
-    pub fn new(config: &'a Config, connection: usize, phase: Phase) -> Self {
+impl Requests {
+    pub fn new(config: &Config, connection: usize, phase: Phase) -> Self {
         let servers = config.servers.len();
         let server = connection % servers;
-        let share = config.shares.get(server).map(Vec::as_slice);
-        let ranks =
-            share.map_or((config.keys as usize - server).div_ceil(servers), <[u32]>::len) as u32;
+        let ranks = (config.keys as usize - server).div_ceil(servers) as u32;
         let (depth, source) = match phase {
             Phase::Sweep(request) => {
                 let siblings = (config.connections - server).div_ceil(servers);
@@ -60,15 +56,12 @@ impl<'a> Requests<'a> {
             }
         };
         let first_item = config.first_key + server as u32;
-        Self { share, first_item, servers: servers as u32, depth, source }
+        Self { first_item, servers: servers as u32, depth, source }
     }
 
     /// Adds the next batch to `batch`, unless the phase is over.
     pub fn next_batch(&mut self, batch: &mut Vec<Request>) {
-        let item = |rank: u32| match self.share {
-            Some(share) => share[rank as usize],
-            None => self.first_item + rank * self.servers,
-        };
+        let item = |rank| self.first_item + rank * self.servers;
         match &mut self.source {
             Source::Sweep { ranks, request } => {
                 batch.extend(ranks.take(self.depth).map(item).map(*request));

@@ -74,6 +74,10 @@ impl Items {
         std::array::from_fn(|digit| b"0123456789abcdef"[(number >> (60 - 4 * digit)) as usize & 15])
     }
 
+    pub fn value(&self, item: u32) -> Vec<u8> {
+        self.with_value(item, |_, stamp, rest| [stamp, rest].concat())
+    }
+
     /// Shows the item's length in decimal, and the two parts of its value, to `then`.
     fn with_value<T>(&self, item: u32, then: impl FnOnce(&[u8], &[u8], &[u8]) -> T) -> T {
         let (len, stamp) = (self.sizes.of(item), item.to_le_bytes());

@@ -166,7 +166,6 @@ impl Flags {
             rate: self.rate,
             keys: self.keys,
             first_key: 0,
-            shares: Default::default(),
             sizes: self.value_size,
             read_share: self.ycsb.map_or(self.read_share, |mix| f64::from(mix as u8) / 100.0),
             zipf: self.ycsb.map(|_| YCSB_EXPONENT).or(self.zipf),
