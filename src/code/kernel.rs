@@ -5,6 +5,8 @@
 use std::arch::x86_64::{__m256i, __m512i, _mm256_xor_si256, _mm512_xor_si512};
 use std::sync::LazyLock;
 
+use super::prefetch::{LINE_BYTES, prefetch_for_later};
+
 /// Vectors in flight per step. Eight fit the registers of every target, and make the walk over
 /// the list of sources cheap beside the loads.
 const UNROLL: usize = 8;
@@ -18,12 +20,17 @@ static BEST: LazyLock<Kernel> =
 ///
 /// If their lengths differ.
 pub fn xor_into(dst: &mut [u8], src: &[u8]) {
-    BEST.run(dst, None, &[src]);
+    BEST.run(dst, None, &[src], 0);
 }
 
 /// Overwrites `dst` with the XOR of one or more equally long `sources`, in one pass.
 pub(super) fn xor_of(dst: &mut [u8], sources: &[&[u8]]) {
-    BEST.run(dst, Some(sources[0]), &sources[1..]);
+    xor_looking_ahead(dst, sources, 0);
+}
+
+/// [`xor_of`], which meanwhile asks for what lies `ahead_bytes` after each operand, unless that is 0.
+pub(super) fn xor_looking_ahead(dst: &mut [u8], sources: &[&[u8]], ahead_bytes: usize) {
+    BEST.run(dst, Some(sources[0]), &sources[1..], ahead_bytes);
 }
 
 /// The kernel in use on this CPU: `avx512`, `avx2` or `portable`.
@@ -67,13 +74,13 @@ impl Kernel {
     }
 
     /// Sets `dst` to the XOR of `first` (by default, `dst` itself) and all of `rest`.
-    fn run(&self, dst: &mut [u8], first: Option<&[u8]>, rest: &[&[u8]]) {
+    fn run(&self, dst: &mut [u8], first: Option<&[u8]>, rest: &[&[u8]], ahead_bytes: usize) {
         let (len, dst) = (dst.len(), dst.as_mut_ptr());
         assert!(first.iter().chain(rest).all(|src| src.len() == len), "XOR of unequal lengths");
         let first = first.map_or(dst.cast_const(), <[u8]>::as_ptr);
         // SAFETY: a `Kernel` is only made for a CPU that has its instructions, and each operand
         // comes from a slice that is borrowed for this call and `len` bytes long.
-        unsafe { (self.combine)(Operands { dst, first, rest, len }) }
+        unsafe { (self.combine)(Operands { dst, first, rest, len, ahead_bytes }) }
     }
 }
 
@@ -84,6 +91,7 @@ struct Operands<'a> {
     first: *const u8,
     rest: &'a [&'a [u8]],
     len: usize,
+    ahead_bytes: usize,
 }
 
 /// A register's worth of bytes. Every bit pattern must be a valid value.
@@ -149,8 +157,15 @@ unsafe fn combine<V: Vector>(operands: Operands) {
 /// As for [`combine`], and `at` must not exceed `len`.
 #[inline(always)]
 unsafe fn steps<V: Vector, const N: usize>(operands: Operands, mut at: usize) -> usize {
-    let Operands { dst, first, rest, len } = operands;
+    let Operands { dst, first, rest, len, ahead_bytes } = operands;
     while len - at >= size_of::<[V; N]>() {
+        if N > 1 && ahead_bytes > 0 {
+            for operand in rest.iter().map(|src| src.as_ptr()).chain([first, dst.cast_const()]) {
+                for line in (0..size_of::<[V; N]>()).step_by(LINE_BYTES) {
+                    prefetch_for_later(operand.wrapping_add(at + ahead_bytes + line));
+                }
+            }
+        }
         // SAFETY: by the loop's condition every operand has N vectors at `at`. No access assumes
         // alignment, and the caller vouches for the instructions.
         unsafe {
@@ -188,7 +203,7 @@ mod tests {
             let (first, rest) = (rng.bool().then_some(sources[0]), &sources[rng.usize(1..=4)..]);
             let (mut actual, mut expected) = (before.clone(), before.clone());
             let start = shift + actual.as_ptr().addr().wrapping_neg() % 64;
-            kernel.run(&mut actual[start..][..len], first, rest);
+            kernel.run(&mut actual[start..][..len], first, rest, shift % 2 * MAX_LEN);
             reference(&mut expected[start..][..len], first, rest);
             assert!(actual == expected, "{}: {len} bytes at alignment {shift}", kernel.name);
         }
@@ -196,7 +211,7 @@ mod tests {
 
     fn assert_agrees_with_portable(name: &str, kernel: Option<Kernel>) {
         if let Some(kernel) = kernel {
-            assert_agrees(&kernel, |dst, first, rest| Kernel::PORTABLE.run(dst, first, rest));
+            assert_agrees(&kernel, |dst, first, rest| Kernel::PORTABLE.run(dst, first, rest, 0));
         } else {
             // Not `eprintln!`, whose output the harness hides for a test that passes.
             writeln!(stderr(), "\nNOT RUN: the {name} kernel's test; this CPU lacks {name}")

@@ -15,10 +15,12 @@
 
 use std::ops::Range;
 
-use super::kernel::{xor_into, xor_of};
+use super::kernel::xor_looking_ahead;
 use super::{Columns, MAX_DATA_COLUMNS};
 
 const BLOCK_BYTES: usize = 1024;
+/// The longest column that is taken to be in the cache.
+const CACHED_BYTES: usize = 128 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Rdp {
@@ -106,17 +108,22 @@ impl Rdp {
 
     /// Goes unit by unit, so that the diagonal pass finds in the cache what the row pass read.
     pub(super) fn encode(self, data: &[&[u8]], row: &mut [u8], diagonal: &mut [u8]) {
-        let len = self.unit_bytes();
+        let (len, ahead_bytes) = (self.unit_bytes(), self.ahead_bytes(row.len()));
         let units = row.chunks_exact_mut(len).zip(diagonal.chunks_exact_mut(len));
         for (unit, (row, diagonal)) in units.enumerate() {
             let mut columns = Columns::default();
             for (column, bytes) in columns.iter_mut().zip(data) {
                 *column = Some(&bytes[unit * len..][..len]);
             }
-            self.reconstruct(self.row_column(), &columns, row);
+            self.codeword(&columns, 0, None).in_rows(0..len).xor_to(row, ahead_bytes);
             columns[self.row_column()] = Some(row);
-            self.reconstruct(self.diagonal_column(), &columns, diagonal);
+            self.codeword(&columns, 0, None).sum_diagonals(diagonal, ahead_bytes);
         }
+    }
+
+    /// Long columns come from memory, and blocks are too short for the CPU to see the next coming.
+    fn ahead_bytes(self, column_bytes: usize) -> usize {
+        if column_bytes > CACHED_BYTES { self.unit_bytes() } else { 0 }
     }
 
     /// Whether `targets` are two of the data and row parity columns, and `columns` has neither.
@@ -125,22 +132,45 @@ impl Rdp {
         targets[0] != targets[1] && targets.iter().all(is_lacking)
     }
 
-    /// `columns` lacks only these two. The sums of the rows are their XOR, so with those in the
-    /// second's place, the diagonals give the first as they would with the second eliminated.
+    /// `columns` lacks only these two. A diagonal gives a block of one, and then its row the other's.
     pub(super) fn reconstruct_pair(
         self,
-        [target, lost]: [usize; 2],
+        [target, other]: [usize; 2],
         columns: &Columns,
         [first, second]: [&mut [u8]; 2],
     ) {
-        let len = self.unit_bytes();
+        let (len, ahead_bytes) = (self.unit_bytes(), self.ahead_bytes(first.len()));
         let units = first.chunks_exact_mut(len).zip(second.chunks_exact_mut(len));
         for (unit, (first, second)) in units.enumerate() {
-            let mut columns = columns.map(|bytes| Some(&bytes?[unit * len..][..len]));
-            self.sum_rows(&columns, second);
-            columns[lost] = Some(second);
-            self.codeword(&columns, 0, None).solve(target, lost, first);
-            xor_into(second, first);
+            let codeword = self.codeword(columns, unit * len, None);
+            let walk = |columns, from: &mut [u8], to: &mut [u8]| {
+                self.walk(columns, |diagonal, known, next| {
+                    let mut terms = codeword.terms(diagonal);
+                    known.into_iter().for_each(|known| terms.push(&from[block(known)]));
+                    terms.xor_to(&mut to[block(next)], ahead_bytes);
+                    let mut terms = codeword.in_rows(block(next));
+                    terms.push(&to[block(next)]);
+                    terms.xor_to(&mut from[block(next)], ahead_bytes);
+                });
+            };
+            walk([target, other], first, second);
+            walk([other, target], second, first);
+        }
+    }
+
+    /// As p is prime, the diagonals that cross two columns link all p rows in one ring. This goes one
+    /// way from the zero row, as far as the diagonal that is not stored. `visit` gets each diagonal,
+    /// its row in `from` unless that is the zero row, and its row in `to`.
+    #[inline(always)]
+    fn walk(self, [from, to]: [usize; 2], mut visit: impl FnMut(usize, Option<usize>, usize)) {
+        let mut known = None;
+        loop {
+            let diagonal = self.diagonal_of(from, known.unwrap_or(self.rows()));
+            if diagonal == self.rows() {
+                return;
+            }
+            let next = self.row_of(to, diagonal);
+            visit(diagonal, known.replace(next), next);
         }
     }
 
@@ -149,22 +179,16 @@ impl Rdp {
         let lost =
             (0..=self.row_column()).find(|&column| column != target && columns[column].is_none());
         if lost.is_none() && target != self.diagonal_column() {
-            return self.sum_rows(columns, out);
+            return self.codeword(columns, 0, None).in_rows(0..out.len()).xor_to(out, 0);
         }
 
         for (unit, out) in out.chunks_exact_mut(self.unit_bytes()).enumerate() {
             let codeword = self.codeword(columns, unit * self.unit_bytes(), lost);
             match lost {
                 Some(lost) if target != self.diagonal_column() => codeword.solve(target, lost, out),
-                _ => codeword.sum_diagonals(out),
+                _ => codeword.sum_diagonals(out, 0),
             }
         }
-    }
-
-    fn sum_rows(self, columns: &Columns, out: &mut [u8]) {
-        let mut terms = Terms::default();
-        columns[..=self.row_column()].iter().flatten().for_each(|column| terms.push(column));
-        terms.xor_to(out);
     }
 
     fn codeword<'a>(self, columns: &'a Columns, start: usize, lost: Option<usize>) -> Codeword<'a> {
@@ -191,7 +215,7 @@ impl<'a> Codeword<'a> {
     /// of the rest of its row, so those stand in for it, and that column is never computed.
     #[inline(always)]
     fn terms(&self, diagonal: usize) -> Terms<'a> {
-        let mut terms = Terms::default();
+        let mut terms = Terms::NONE;
         let mut push = |bytes: Option<&'a [u8]>, row| {
             if let Some(bytes) = bytes
                 && row < self.rdp.rows()
@@ -209,36 +233,32 @@ impl<'a> Codeword<'a> {
         terms
     }
 
-    fn sum_diagonals(&self, out: &mut [u8]) {
+    /// These bytes of every column in the rows that is at hand.
+    #[inline(always)]
+    fn in_rows(&self, bytes: Range<usize>) -> Terms<'a> {
+        let mut terms = Terms::NONE;
+        self.in_rows.iter().flatten().for_each(|it| terms.push(&it[self.start..][bytes.clone()]));
+        terms
+    }
+
+    fn sum_diagonals(&self, out: &mut [u8], ahead_bytes: usize) {
         for (diagonal, out) in out.chunks_exact_mut(BLOCK_BYTES).enumerate() {
-            self.terms(diagonal).xor_to(out);
+            self.terms(diagonal).xor_to(out, ahead_bytes);
         }
     }
 
     /// A diagonal's terms add up to the XOR of two of the target's blocks: those in the rows where
-    /// it crosses `target` and `lost`. As p is prime, the diagonals link all p rows in one ring.
-    /// Walk it both ways from the zero row, as far as the diagonal that is not stored.
+    /// it crosses `target` and `lost`.
     fn solve(&self, target: usize, lost: usize, out: &mut [u8]) {
-        let unstored = self.rdp.rows();
-        for (from, to) in [(lost, target), (target, lost)] {
-            let mut known = unstored;
-            loop {
-                let diagonal = self.rdp.diagonal_of(from, known);
-                if diagonal == unstored {
-                    break;
-                }
-                let next = self.rdp.row_of(to, diagonal);
+        for columns in [[lost, target], [target, lost]] {
+            self.rdp.walk(columns, |diagonal, known, next| {
                 let mut terms = self.terms(diagonal);
-                if known == unstored {
-                    terms.xor_to(&mut out[block(next)]);
-                } else {
-                    let blocks = out.get_disjoint_mut([block(known), block(next)]);
-                    let [known, next] = blocks.expect("a diagonal has one block in each row");
-                    terms.push(known);
-                    terms.xor_to(next);
-                }
-                known = next;
-            }
+                let Some(known) = known else { return terms.xor_to(&mut out[block(next)], 0) };
+                let blocks = out.get_disjoint_mut([block(known), block(next)]);
+                let [known, next] = blocks.expect("a diagonal has one block in each row");
+                terms.push(known);
+                terms.xor_to(next, 0);
+            });
         }
     }
 }
@@ -248,19 +268,20 @@ fn block(row: usize) -> Range<usize> {
 }
 
 /// The operands of one XOR, kept on the stack: at most a row and a diagonal.
-#[derive(Default)]
 struct Terms<'a> {
     slices: [&'a [u8]; 2 * (MAX_DATA_COLUMNS + 1)],
     len: usize,
 }
 
 impl<'a> Terms<'a> {
+    const NONE: Self = Terms { slices: [&[]; _], len: 0 };
+
     fn push(&mut self, bytes: &'a [u8]) {
         self.slices[self.len] = bytes;
         self.len += 1;
     }
 
-    fn xor_to(&self, out: &mut [u8]) {
-        xor_of(out, &self.slices[..self.len]);
+    fn xor_to(&self, out: &mut [u8], ahead_bytes: usize) {
+        xor_looking_ahead(out, &self.slices[..self.len], ahead_bytes);
     }
 }
