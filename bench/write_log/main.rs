@@ -22,7 +22,7 @@ const DEPTH: usize = 256;
 /// Short rounds in turn, so that the machine's moods fall on both clients alike.
 const ROUNDS: usize = 101;
 const ROUND_WRITES: usize = 10_000;
-const KEYS: usize = 160_000;
+const LOG_ENTRIES: [usize; 2] = [16_000, 160_000];
 const REPLAYS: [usize; 6] = [1000, 2000, 4000, 8000, 16_000, 160_000];
 
 #[tokio::main(flavor = "current_thread")]
@@ -30,8 +30,13 @@ async fn main() -> Result<()> {
     // First, while the heap has no freed memory for the log to grow into unseen.
     println!("| entries | resident bytes each | counted bytes each |\n| ---: | ---: | ---: |");
     memory().await?;
-    println!("\n| log | writes/s | client CPU per write, µs |\n| --- | ---: | ---: |");
-    throughput().await?;
+    println!(
+        "\n| entries | writes/s without | with | client CPU, µs, without | with | cost | quartiles |"
+    );
+    println!("| ---: | ---: | ---: | ---: | ---: | ---: | ---: |");
+    for entries in LOG_ENTRIES {
+        throughput(entries).await?;
+    }
     println!("\n| entries | replay, ms |\n| ---: | ---: |");
     for entries in REPLAYS {
         println!("| {entries} | {:.0} |", replay(entries).await?.as_secs_f64() * 1e3);
@@ -45,17 +50,13 @@ async fn connect(logs: bool) -> Result<Client> {
         .await?)
 }
 
-fn key(number: usize) -> String {
-    format!("{:064}", number % KEYS)
-}
-
-/// Writes `count` keys, from `first` on.
-async fn write(client: &Client, first: usize, count: usize) -> Result<()> {
+/// Writes `count` keys, from `first` on, in a circle of `keys`.
+async fn write(client: &Client, first: usize, count: usize, keys: usize) -> Result<()> {
     let writer = |offset| {
         let client = client.clone();
         async move {
             for number in (first + offset..first + count).step_by(DEPTH) {
-                client.set(key(number), &[b'v'; 64], Expiry::Never).await?;
+                client.set(format!("{:064}", number % keys), &[b'v'; 64], Expiry::Never).await?;
             }
             Ok(())
         }
@@ -68,11 +69,11 @@ async fn memory() -> Result<()> {
     let client = connect(true).await?;
     // The same few keys over and over bring the buffers to their size, and not the log.
     for _ in 0..50 {
-        write(&client, 0, DEPTH).await?;
+        write(&client, 0, DEPTH, DEPTH).await?;
     }
     let (before, mut written) = (resident_bytes()?, DEPTH);
-    for entries in [16_000, 160_000] {
-        write(&client, written, entries - written).await?;
+    for entries in LOG_ENTRIES {
+        write(&client, written, entries - written, entries).await?;
         written = entries;
         let (resident, counted) = (resident_bytes()? - before, client.log_usage().bytes);
         println!("| {entries} | {} | {} |", resident / (entries - DEPTH), counted / entries);
@@ -80,30 +81,28 @@ async fn memory() -> Result<()> {
     Ok(())
 }
 
-async fn throughput() -> Result<()> {
+async fn throughput(keys: usize) -> Result<()> {
     let _cluster = Cluster::start()?;
     let clients = [connect(false).await?, connect(true).await?];
-    write(&clients[0], 0, KEYS).await?;
+    write(&clients[0], 0, keys, keys).await?;
     let (mut seconds, mut cpu_ns) = ([Vec::new(), Vec::new()], [0, 0]);
     for round in 0..ROUNDS {
         for which in [round % 2, 1 - round % 2] {
             let (started, cpu_before_ns) = (Instant::now(), cpu_time_ns()?);
-            write(&clients[which], round * ROUND_WRITES, ROUND_WRITES).await?;
+            write(&clients[which], round * ROUND_WRITES, ROUND_WRITES, keys).await?;
             seconds[which].push(started.elapsed().as_secs_f64());
             cpu_ns[which] += cpu_time_ns()? - cpu_before_ns;
         }
     }
     let writes = (ROUNDS * ROUND_WRITES) as f64;
-    for (which, name) in ["off", "on"].into_iter().enumerate() {
-        let rate = writes / seconds[which].iter().sum::<f64>();
-        println!("| {name} | {rate:.0} | {:.2} |", cpu_ns[which] as f64 / 1e3 / writes);
-    }
+    let [off, on] = seconds.each_ref().map(|seconds| writes / seconds.iter().sum::<f64>());
+    let [cpu_off, cpu_on] = cpu_ns.map(|ns| ns as f64 / 1e3 / writes);
     let mut costs: Vec<_> =
         seconds[0].iter().zip(&seconds[1]).map(|(off, on)| 100.0 * (1.0 - off / on)).collect();
     costs.sort_by(f64::total_cmp);
     let [low, median, high] = [1, 2, 3].map(|quarter| costs[quarter * (ROUNDS - 1) / 4]);
     println!(
-        "\nOver {ROUNDS} pairs of rounds the log costs {median:.1}% (quartiles {low:.1}% and {high:.1}%)."
+        "| {keys} | {off:.0} | {on:.0} | {cpu_off:.2} | {cpu_on:.2} | {median:.1}% | {low:.1}% to {high:.1}% |"
     );
     Ok(())
 }
@@ -112,7 +111,7 @@ async fn throughput() -> Result<()> {
 async fn replay(entries: usize) -> Result<Duration> {
     let mut cluster = Cluster::start()?;
     let client = connect(true).await?;
-    write(&client, 0, entries).await?;
+    write(&client, 0, entries, entries).await?;
     cluster.crash_and_restart()?;
     let (restarted, mut began) = (Instant::now(), None);
     let took = loop {
