@@ -4,10 +4,12 @@ use std::io::{BufRead, BufReader};
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 use std::{env, fs, process, thread};
 
 use anyhow::{Context, Result, ensure};
+use core_affinity::{CoreId, get_core_ids, set_for_current};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -65,6 +67,16 @@ impl Drop for Cluster {
     }
 }
 
+/// Moves this thread to one of the CPUs that it began with, unless all are to be shared.
+fn pin(number: usize) -> Result<()> {
+    static CPUS: LazyLock<Vec<CoreId>> = LazyLock::new(|| get_core_ids().unwrap_or_default());
+    if env::args().all(|argument| argument != "--shared") {
+        let is_pinned = CPUS.get(number).is_some_and(|&cpu| set_for_current(cpu));
+        ensure!(is_pinned, "it takes two CPUs, one for the nodes and one for the client");
+    }
+    Ok(())
+}
+
 fn launch(directory: &Path) -> Result<Child> {
     // The last cluster's nodes die a moment after their supervisor.
     let is_free = || (PORT..PORT + 400).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok());
@@ -76,6 +88,9 @@ fn launch(directory: &Path) -> Result<Child> {
     let binary = env::current_exe()?.with_file_name("../xorcache");
     let mut command = Command::new(&binary);
     command.args(["local", "--snapshot-interval", "1h", "-p", &PORT.to_string(), "--data-dir"]);
+    // The nodes inherit this thread's CPU.
+    pin(0)?;
     let child = command.arg(directory).stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
+    pin(1)?;
     child.with_context(|| format!("cannot run {binary:?}"))
 }

@@ -1,12 +1,11 @@
 //! The write log: what this client's latest write left under each key, until snapshots hold it.
 
-use std::borrow::Borrow;
-use std::collections::HashSet;
-use std::hash::{BuildHasher, Hash, Hasher};
-use std::iter;
+use std::borrow::Cow;
 use std::sync::Arc;
 
+use hashbrown::HashTable;
 use tokio::sync::{Semaphore, SemaphorePermit};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::random;
 use crate::native::{Condition, Receipt, State, Verdict, Write};
@@ -32,12 +31,24 @@ pub struct LogUsage {
     pub replayed: u64,
 }
 
-/// Clones share their bytes.
+/// What a write has left under its key.
+pub struct Left<'a> {
+    key: &'a [u8],
+    value: Cow<'a, [u8]>,
+    about: About,
+}
+
+/// The same, as the log keeps it. Clones share their bytes.
 #[derive(Clone)]
 pub struct Entry {
     /// The key, then the value.
     bytes: Arc<[u8]>,
-    pub timestamp: u64,
+    about: About,
+}
+
+#[derive(Clone, Copy)]
+struct About {
+    timestamp: u64,
     flags: u32,
     deadline: u32,
     /// The spaces after a counter, which no reservation could have foreseen.
@@ -46,96 +57,68 @@ pub struct Entry {
     is_removal: bool,
 }
 
-impl Entry {
-    /// What a write has left, unless it changed nothing. A delete that found nothing counts, since
-    /// a snapshot may hold an item that was evicted afterwards.
-    pub fn left_by(key: &[u8], write: Write<'_>, receipt: Receipt) -> Option<Entry> {
+impl<'a> Left<'a> {
+    /// `None`: it changed nothing. A delete that found nothing counts, since a snapshot may hold an
+    /// item that was evicted afterwards.
+    pub fn by(key: &'a [u8], write: Write<'a>, receipt: Receipt) -> Option<Left<'a>> {
         let Receipt { verdict, timestamp, flags, deadline } = receipt;
-        let digits;
         let (value, padding) = match (write, verdict) {
-            (Write::Store { value, .. }, Verdict::Applied) => (Some(value), 0),
+            (Write::Store { value, .. }, Verdict::Applied) => (Some(Cow::from(value)), 0),
             (Write::Count { .. }, Verdict::Counted { value, len }) => {
-                digits = value.to_string();
-                (Some(digits.as_bytes()), len.saturating_sub(digits.len() as u32))
+                let digits = value.to_string().into_bytes();
+                let padding = len.saturating_sub(digits.len() as u32);
+                (Some(digits.into()), padding)
             }
             (Write::Delete { .. }, Verdict::Applied | Verdict::Missing)
             | (Write::Store { condition: Condition::Always, .. }, Verdict::NoRoom) => (None, 0),
             _ => return None,
         };
-        let bytes = join(key, value.unwrap_or_default());
         let (key_len, is_removal) = (key.len() as u8, value.is_none());
-        Some(Entry { bytes, timestamp, flags, deadline, padding, key_len, is_removal })
+        let about = About { timestamp, flags, deadline, padding, key_len, is_removal };
+        Some(Left { key, value: value.unwrap_or_default(), about })
+    }
+}
+
+impl Entry {
+    /// With one allocation, and no loop over the bytes.
+    fn new(Left { key, value, about }: Left<'_>) -> Entry {
+        let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, key.len() + value.len()).collect();
+        let (head, tail) = Arc::get_mut(&mut bytes).expect("it is new").split_at_mut(key.len());
+        head.copy_from_slice(key);
+        tail.copy_from_slice(&value);
+        Entry { bytes, about }
+    }
+
+    /// In place, unless the length differs or a replay shares the bytes.
+    fn overwrite(&mut self, left: Left<'_>) {
+        match Arc::get_mut(&mut self.bytes).map(|bytes| &mut bytes[left.key.len()..]) {
+            Some(value) if value.len() == left.value.len() => {
+                value.copy_from_slice(&left.value);
+                self.about = left.about;
+            }
+            _ => *self = Entry::new(left),
+        }
     }
 
     pub fn key(&self) -> &[u8] {
-        &self.bytes[..self.key_len.into()]
+        &self.bytes[..self.about.key_len.into()]
+    }
+
+    pub fn timestamp(&self) -> u64 {
+        self.about.timestamp
     }
 
     /// The item, whose value is put together in `buffer`.
     pub fn state<'a>(&self, buffer: &'a mut Vec<u8>) -> Option<State<'a>> {
+        let About { flags, deadline, padding, key_len, is_removal, .. } = self.about;
         buffer.clear();
-        buffer.extend_from_slice(&self.bytes[self.key_len.into()..]);
-        buffer.resize(buffer.len() + self.padding as usize, b' ');
-        let Entry { flags, deadline, .. } = *self;
-        (!self.is_removal).then_some(State { flags, deadline, value: buffer })
+        buffer.extend_from_slice(&self.bytes[key_len.into()..]);
+        buffer.resize(buffer.len() + padding as usize, b' ');
+        (!is_removal).then_some(State { flags, deadline, value: buffer })
     }
 
     fn cost_bytes(&self) -> usize {
         self.bytes.len() + OVERHEAD_BYTES
-    }
-}
-
-impl Borrow<[u8]> for Entry {
-    fn borrow(&self) -> &[u8] {
-        self.key()
-    }
-}
-
-impl Hash for Entry {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.key().hash(state);
-    }
-}
-
-impl PartialEq for Entry {
-    fn eq(&self, other: &Entry) -> bool {
-        self.key() == other.key()
-    }
-}
-
-impl Eq for Entry {}
-
-/// With one allocation, and no loop over the bytes.
-fn join(key: &[u8], value: &[u8]) -> Arc<[u8]> {
-    let mut joined: Arc<[u8]> = iter::repeat_n(0, key.len() + value.len()).collect();
-    let (head, tail) = Arc::get_mut(&mut joined).expect("it is new").split_at_mut(key.len());
-    head.copy_from_slice(key);
-    tail.copy_from_slice(value);
-    joined
-}
-
-/// Seeded XXH3 of a key, in one step.
-#[derive(Clone, Copy)]
-struct KeyHasher(u64);
-
-impl BuildHasher for KeyHasher {
-    type Hasher = KeyHasher;
-
-    fn build_hasher(&self) -> KeyHasher {
-        *self
-    }
-}
-
-impl Hasher for KeyHasher {
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 = xxhash_rust::xxh3::xxh3_64_with_seed(bytes, self.0);
-    }
-
-    /// The key's length adds nothing.
-    fn write_usize(&mut self, _: usize) {}
-
-    fn finish(&self) -> u64 {
-        self.0
     }
 }
 
@@ -158,7 +141,10 @@ impl Budget {
     /// Waits for room, in turn.
     pub async fn reserve(&self, key: &[u8], value_len: usize) -> SemaphorePermit<'_> {
         let bytes = key.len() + value_len.max(COUNTER_BYTES) + OVERHEAD_BYTES;
-        self.free.acquire_many(bytes as u32).await.expect("it is never closed")
+        match self.free.try_acquire_many(bytes as u32) {
+            Ok(reserved) => reserved,
+            Err(_) => self.free.acquire_many(bytes as u32).await.expect("it is never closed"),
+        }
     }
 
     pub fn release(&self, bytes: usize) {
@@ -171,11 +157,17 @@ impl Budget {
     }
 }
 
-#[derive(Default)]
 pub struct Log {
     /// Empty until the first entry.
-    parts: Vec<HashSet<Entry, KeyHasher>>,
+    parts: Vec<HashTable<Entry>>,
+    seed: u64,
     usage: LogUsage,
+}
+
+impl Default for Log {
+    fn default() -> Log {
+        Log { parts: Vec::new(), seed: random(), usage: LogUsage::default() }
+    }
 }
 
 impl Log {
@@ -185,21 +177,27 @@ impl Log {
 
     pub fn timestamp(&self, key: &[u8]) -> Option<u64> {
         let part = self.parts.get(usize::from(slot_of(key)) / SLOTS_PER_PART)?;
-        part.get(key).map(|entry| entry.timestamp)
+        part.find(xxh3_64_with_seed(key, self.seed), |it| it.key() == key).map(Entry::timestamp)
     }
 
-    /// Keeps the later of `entry` and the key's last, and as much of `reserved` as the log grew.
-    pub fn insert(&mut self, slot: u16, entry: Entry, mut reserved: SemaphorePermit<'_>) {
-        self.parts.resize_with(usize::from(SLOTS) / SLOTS_PER_PART, || {
-            HashSet::with_hasher(KeyHasher(random()))
-        });
-        let part = &mut self.parts[usize::from(slot) / SLOTS_PER_PART];
-        let (timestamp, cost_bytes) = (entry.timestamp, entry.cost_bytes());
-        let freed_bytes = match part.replace(entry) {
+    /// Keeps the later of `left` and the key's entry, and as much of `reserved` as the log grew.
+    pub fn insert(&mut self, slot: u16, left: Left<'_>, mut reserved: SemaphorePermit<'_>) {
+        self.parts.resize_with(usize::from(SLOTS) / SLOTS_PER_PART, HashTable::new);
+        let (part, seed) = (&mut self.parts[usize::from(slot) / SLOTS_PER_PART], self.seed);
+        let hash = xxh3_64_with_seed(left.key, seed);
+        let cost_bytes = left.key.len() + left.value.len() + OVERHEAD_BYTES;
+        let freed_bytes = match part.find_mut(hash, |it| it.key() == left.key) {
             // Answers to concurrent writes come in any order.
-            Some(later) if later.timestamp > timestamp => return drop(part.replace(later)),
-            Some(earlier) => earlier.cost_bytes(),
-            None => 0,
+            Some(later) if later.timestamp() > left.about.timestamp => return,
+            Some(earlier) => {
+                let freed_bytes = earlier.cost_bytes();
+                earlier.overwrite(left);
+                freed_bytes
+            }
+            None => {
+                part.insert_unique(hash, Entry::new(left), |it| xxh3_64_with_seed(it.key(), seed));
+                0
+            }
         };
         self.usage.entries += usize::from(freed_bytes == 0);
         self.usage.bytes = self.usage.bytes + cost_bytes - freed_bytes;
@@ -215,14 +213,14 @@ impl Log {
         let (before, usage) = (self.usage.bytes, &mut self.usage);
         for part in self.parts.get_mut(parts_of(slots)).unwrap_or_default() {
             part.retain(|entry| {
-                let goes = entry.timestamp <= through && slots.contains(slot_of(entry.key()));
+                let goes = entry.timestamp() <= through && slots.contains(slot_of(entry.key()));
                 if goes {
                     usage.entries -= 1;
                     usage.bytes -= entry.cost_bytes();
                 }
                 !goes
             });
-            part.shrink_to_fit();
+            part.shrink_to_fit(|it| xxh3_64_with_seed(it.key(), self.seed));
         }
         before - self.usage.bytes
     }
@@ -245,8 +243,13 @@ fn parts_of(slots: Slots) -> std::ops::Range<usize> {
 mod tests {
     use super::*;
 
-    fn entry(key: &[u8], write: Write<'_>, verdict: Verdict, timestamp: u64) -> Option<Entry> {
-        Entry::left_by(key, write, Receipt { verdict, timestamp, flags: 0, deadline: 0 })
+    fn entry<'a>(
+        key: &'a [u8],
+        write: Write<'a>,
+        verdict: Verdict,
+        timestamp: u64,
+    ) -> Option<Left<'a>> {
+        Left::by(key, write, Receipt { verdict, timestamp, flags: 0, deadline: 0 })
     }
 
     fn set(value: &[u8]) -> Write<'_> {
@@ -271,10 +274,22 @@ mod tests {
         assert_eq!((log.timestamp(b"b"), log.take_copies(Slots::ALL).len()), (None, 1));
     }
 
+    #[tokio::test]
+    async fn a_later_write_leaves_a_replays_copy_alone() {
+        let (budget, mut log, mut copies) = (Budget::new(1 << 20), Log::default(), Vec::new());
+        for (timestamp, value) in [b"1", b"2", b"3"].into_iter().enumerate() {
+            let left = entry(b"k", set(value), Verdict::Applied, timestamp as u64).unwrap();
+            log.insert(slot_of(b"k"), left, budget.reserve(b"k", 1).await);
+            copies.extend((timestamp > 0).then(|| log.take_copies(Slots::ALL).remove(0)));
+        }
+        let seen = |it: &Entry| (it.timestamp(), it.state(&mut Vec::new()).unwrap().value[0]);
+        assert_eq!(Vec::from_iter(copies.iter().map(seen)), [(1, b'2'), (2, b'3')]);
+    }
+
     #[test]
     fn an_entry_is_what_the_write_left() {
         let left = |write, verdict| {
-            let entry = entry(b"k", write, verdict, 1)?;
+            let entry = Entry::new(entry(b"k", write, verdict, 1)?);
             Some(entry.state(&mut Vec::new()).map(|state| state.value.to_vec()))
         };
         let (count, counted) =

@@ -130,7 +130,7 @@ impl Core {
             if in_flight.len() == WINDOW {
                 is_noted(in_flight.pop_front()?).await?;
             }
-            let (key, timestamp) = (entry.key(), entry.timestamp);
+            let (key, timestamp) = (entry.key(), entry.timestamp());
             // The cluster may have come back with a lower item size limit.
             let state = entry.state(&mut buffer).filter(|state| state.value.len() <= max_len);
             let call = Call::Replay { session, timestamp, state };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::time::{Instant, timeout_at};
 
 use super::link::Reply;
-use super::log::Entry;
+use super::log::Left;
 use super::read::check_key;
 use super::sessions::Session;
 use super::{Backoff, Core, Error};
@@ -65,11 +65,11 @@ impl Core {
             }
         };
         if let Some(reserved) = reserved
-            && let Some(entry) = Entry::left_by(key, write, receipt)
+            && let Some(left) = Left::by(key, write, receipt)
         {
             let is_current = {
                 let mut sessions = self.sessions();
-                sessions.log.insert(slot, entry, reserved);
+                sessions.log.insert(slot, left, reserved);
                 sessions.is_current(slot, &session)
             };
             // Otherwise a replay has begun without this write, and a restore may have undone it.
