@@ -63,8 +63,10 @@ impl Dice {
         if self.one_in(15) { PAST } else { self.pick(&EXPTIMES) }
     }
 
+    /// No sum of these reaches 2^63. From there on, memcached looks for a minus sign beyond the end
+    /// of the value, and calls it non-numeric if its memory happens to have one.
     fn number(&mut self) -> u64 {
-        self.rng.u64(..) >> self.pick(&[0, 1, 40, 60, 63])
+        self.rng.u64(..) >> self.pick(&[10, 11, 40, 60, 63])
     }
 
     fn value(&mut self, key: &str) -> String {
