@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::link::Reply;
 use super::{Backoff, Core, Error, Expiry, Item};
-use crate::native::{MAX_KEY_BYTES, Request};
+use crate::native::{Request, is_key};
 use crate::slots::slot_of;
 
 /// What is under a key.
@@ -123,5 +123,5 @@ impl Core {
 }
 
 pub fn check_key(key: &[u8]) -> Result<(), Error> {
-    if (1..=MAX_KEY_BYTES).contains(&key.len()) { Ok(()) } else { Err(Error::KeyLength(key.len())) }
+    if is_key(key) { Ok(()) } else { Err(Error::KeyLength(key.len())) }
 }

@@ -22,6 +22,10 @@ pub const MAX_KEY_BYTES: usize = 250;
 /// A frame is at most this much longer than the value in it.
 pub const OVERHEAD_BYTES: usize = 4096;
 
+pub fn is_key(key: &[u8]) -> bool {
+    (1..=MAX_KEY_BYTES).contains(&key.len())
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Request<'a> {
     /// The first request of a connection.

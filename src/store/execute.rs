@@ -6,10 +6,10 @@ use super::entries::EntryId;
 use super::entry::{Entry, Marks};
 use super::expiry::{self, PAST};
 use super::extent::checksum;
-use super::limits::MAX_KEY_BYTES;
 use super::outcome::Outcome;
 use super::owner::{Blocked, Draft, NO_CRC, Store};
 use super::room::Refusal;
+use crate::native::is_key;
 use crate::slots::Slots;
 
 pub(super) type Answer = Result<Outcome<'static>, Blocked>;
@@ -19,7 +19,7 @@ impl<'a, J: Journal> Store<'a, '_, J> {
     pub fn execute(mut self, command: &Command<'_>) -> Result<Outcome<'a>, Blocked> {
         self.flush_if_due();
         let key = command.key;
-        if command.action.has_key() && !(1..=MAX_KEY_BYTES).contains(&key.len()) {
+        if command.action.has_key() && !is_key(key) {
             return Ok(Outcome::NotStored);
         }
         let hash = self.column.index.hash(key);

@@ -23,6 +23,7 @@ mod index;
 mod lookahead;
 
 // What only the owner does.
+mod clock;
 mod counter;
 mod execute;
 mod fetch;

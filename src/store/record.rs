@@ -4,14 +4,12 @@ use std::iter;
 
 use serde::{Deserialize, Serialize};
 
-use super::change::{Change, Item, Journal, Standing};
+use super::change::{Item, Journal, Standing};
 use super::entry::MAX_CAS;
-use super::expiry::Sweep;
-use super::limits::MAX_KEY_BYTES;
 use super::owner::{Blocked, Store};
 use super::parcel::Parcel;
 use crate::frame;
-use crate::slots::Slots;
+use crate::native::is_key;
 
 /// A page ends with the bucket that takes it past either bound.
 const PAGE_BYTES: usize = 128 << 10;
@@ -37,7 +35,7 @@ impl<'a> Record<'a> {
     /// The records of a series, as far as they decode and could be items.
     pub fn all(mut records: &'a [u8]) -> impl Iterator<Item = Record<'a>> {
         iter::from_fn(move || frame::decode_next::<Record<'a>>(&mut records).ok())
-            .take_while(|it| (1..=MAX_KEY_BYTES).contains(&it.key.len()) && it.timestamp <= MAX_CAS)
+            .take_while(|it| is_key(it.key) && it.timestamp <= MAX_CAS)
     }
 }
 
@@ -90,27 +88,5 @@ impl<J: Journal> Store<'_, '_, J> {
         let parcel =
             is_live.then_some(Parcel { flags, deadline, cas, chosen_cas, standing, value });
         self.again().import(key, parcel).map(drop)
-    }
-
-    /// A timestamp above all before, and below all that follow.
-    pub fn tick(&mut self) -> u64 {
-        self.advance(self.next_cas())
-    }
-
-    /// Makes later timestamps higher than this one, and returns the column's latest.
-    pub fn advance(&mut self, timestamp: u64) -> u64 {
-        if timestamp > self.column.summary.last_cas {
-            self.make(Change::Advance { last_cas: timestamp.min(MAX_CAS) });
-        }
-        self.column.summary.last_cas
-    }
-
-    /// Kills the items of `slots` that were written up to a timestamp.
-    pub fn drop_through(&mut self, slots: Slots, timestamp: u64) {
-        let through_cas = timestamp.min(MAX_CAS);
-        for slots in self.column.floors.below(slots, through_cas) {
-            self.keeper.sweep = Sweep::urgent();
-            self.make(Change::Drop { slots, through_cas });
-        }
     }
 }

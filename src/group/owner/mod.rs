@@ -32,6 +32,7 @@ mod recorder;
 mod restore;
 mod serve;
 mod tenancy;
+mod upkeep;
 
 use std::collections::BTreeMap;
 

@@ -3,17 +3,17 @@
 use std::mem;
 
 use super::tenancy::Bounce;
-use super::{BATCH_BYTES, Ground, Owner, QUANTUM_BYTES, WINDOW_BYTES};
+use super::{BATCH_BYTES, Ground, Owner, WINDOW_BYTES};
 use crate::cluster::{Assignment, Node};
 use crate::group::Context;
 use crate::group::replica::Contents;
 use crate::group::results::Verdict;
 use crate::group::rule::Rule;
 use crate::group::tenure::Admission;
-use crate::native::{Call, Write};
+use crate::native::{Call, Write, is_key};
 use crate::protocol::peer::{Body, Entry, Errand, Malformed, Request, Run, Transfer, frame};
 use crate::slots::slot_of;
-use crate::store::{Action, Archive, Blocked, Command, MAX_KEY_BYTES, Mode, Outcome};
+use crate::store::{Action, Archive, Blocked, Command, Mode, Outcome};
 
 /// What waits is bounded by the gateways' windows. This many gateways' worth is a fault.
 const MAX_GATEWAYS: usize = 4096;
@@ -289,25 +289,6 @@ impl Owner {
     pub fn freeze(&mut self, run: Run) {
         self.freezer.freeze(run, self.log.latest());
     }
-
-    /// Takes a step of expiry and of scrubbing. True if more is urgent.
-    pub fn maintain(&mut self, ground: &mut Ground<'_>, cx: &mut Context<'_>) -> bool {
-        // Under load it gets one step per round trip, so it neither starves nor fills the window.
-        let is_turn = self.log.len_bytes() < QUANTUM_BYTES || self.maintained <= self.log.stable();
-        if !self.may_answer(cx) || !is_turn {
-            return false;
-        }
-        let is_clearing = self.tend_restore(ground, cx);
-        for key in self.inspections.step(&ground.replica.contents.column, ground.arena, cx) {
-            tracing::error!(key = %key.escape_ascii(), "dropping a value that fails its checksum");
-            let command = Command { key: &key, action: Action::Delete { cas: None } };
-            store!(self, ground, cx, store => store.execute(&command))
-                .expect("a delete never waits");
-        }
-        let is_urgent = store!(self, ground, cx, store => store.maintain());
-        self.maintained = self.log.latest();
-        is_urgent || is_clearing || !self.inspections.is_empty()
-    }
 }
 
 /// The longest value that it may store.
@@ -345,7 +326,6 @@ fn admit(
 
 fn decode_errand<'a>(request: Request<'a>, cx: &Context<'_>) -> Result<Errand<'a>, Malformed> {
     let errand: Errand<'a> = frame::decode(request.errand)?;
-    let is_key = |key: &[u8]| (1..=MAX_KEY_BYTES).contains(&key.len());
     let key_fits = match errand {
         Errand::Command(Command { key, action }) if action.has_key() => is_key(key),
         Errand::Command(Command { key, .. }) => key.is_empty(),

@@ -7,7 +7,7 @@ use super::tally::Tally;
 use super::wording::Wording;
 use super::{Cache, Pause};
 use crate::frame;
-use crate::native::{self, Chart, MAX_KEY_BYTES, OVERHEAD_BYTES, PREFACE, Request, Welcome};
+use crate::native::{self, Chart, OVERHEAD_BYTES, PREFACE, Request, Welcome, is_key};
 use crate::store::{About, Action, Bid, Claim, Command, Fetch, Outcome};
 
 type Reply<'a> = native::Reply<&'a Bytes>;
@@ -64,7 +64,6 @@ impl Native {
             Ok(None) => return Err(Pause::Bytes { len }),
             Err(cause) => return refuse(cause.0, session),
         };
-        let is_key = |key: &[u8]| (1..=MAX_KEY_BYTES).contains(&key.len());
         match (*self, request) {
             (Self::Hello, Request::Hello { login }) => {
                 greet(login, session, cache)?;
