@@ -182,8 +182,10 @@ impl Operation {
                 (Answer::Done, with(item, [&item.value, &suffix[..]].concat()))
             }
             (Verb::Increment, Some(item)) => {
-                let count = str::from_utf8(&item.value).ok()?.parse::<u64>().ok()? + 1;
-                (Answer::Count(count), with(item, count.to_string().into()))
+                let count = str::from_utf8(&item.value).ok()?.trim_end().parse::<u64>().ok()? + 1;
+                // As in memcached, a counter never gets shorter.
+                let text = format!("{count:<width$}", width = item.value.len());
+                (Answer::Count(count), with(item, text.into()))
             }
             (Verb::Flush, _) | (Verb::Delete | Verb::Expire, Some(_)) => (Answer::Done, None),
             (_, None) => (Answer::Missing, None),
@@ -270,6 +272,20 @@ mod tests {
             verdicts(vec![set(1), hit(1), (Verb::Get, Some(Answer::Hit(item(1), 9)))]),
             [false; 3]
         );
+    }
+
+    #[test]
+    fn a_counter_that_loses_leading_zeroes_is_padded() {
+        let counter = |text: &str| Item { flags: 0, value: text.as_bytes().into() };
+        let reads_back = |text| {
+            verdicts(vec![
+                (Verb::Set(counter("0000")), Some(Answer::Done)),
+                (Verb::Increment, Some(Answer::Count(1))),
+                (Verb::Increment, Some(Answer::Count(2))),
+                (Verb::Get, Some(Answer::Hit(counter(text), 1))),
+            ])
+        };
+        assert_eq!([reads_back("2   "), reads_back("2")], [[true; 3], [false; 3]]);
     }
 
     #[test]

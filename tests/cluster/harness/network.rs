@@ -100,7 +100,8 @@ fn run_again_inside() {
     command.args(UNSHARE.split(' ')).arg(env::current_exe().unwrap()).env(INSIDE, "1");
     let output = command.args(["--exact", &test, "--nocapture"]).output().expect("no `unshare`");
     let [stdout, stderr] = [&output.stdout, &output.stderr].map(|log| String::from_utf8_lossy(log));
-    println!("{stdout}{stderr}");
+    // The panic first: the logs that follow it are long.
+    println!("{stderr}{stdout}");
     assert!(
         stdout.contains("running 1 test"),
         "this test needs user namespaces, which are denied here: see docs/testing.md"
