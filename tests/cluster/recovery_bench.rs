@@ -5,11 +5,11 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use crate::harness::{BINARY, MIB, Process, Scratch};
+use crate::harness::{BINARY, MIB, Process, Sandbox, Scratch};
 
 #[test]
 fn a_small_case_is_measured_and_reported() {
-    let output = Scratch::create();
+    let (_turn, output) = (Sandbox::acquire(), Scratch::create());
     let args = "bench recovery --code rs:3+1 --plan direct --rate 200 --lose 4 --output";
     let mut command = Command::new(BINARY);
     let mut process = Process::spawn(command.args(args.split(' ')).arg(output.path("out")));

@@ -109,7 +109,8 @@ fn flags(dice: &mut Dice, offered: &str) -> Vec<String> {
 fn meta_get(dice: &mut Dice) -> String {
     let (key, touch, recache) =
         (dice.readable_key(), dice.pick(&EXPTIMES), dice.pick(&[0, 1500, 3000]));
-    let more = if key == LARGE_KEY { String::new() } else { format!("h N3000 R{recache}") };
+    // No lifetime may equal an `R`: who wins would depend on when each server's clock ticks.
+    let more = if key == LARGE_KEY { String::new() } else { format!("h N2500 R{recache}") };
     format!("mg {key} {}", flags(dice, &format!("v s f c t u T{touch} {more}")).join(" "))
 }
 

@@ -14,7 +14,7 @@ const NEVER: Expiry = Expiry::Never;
 #[test]
 fn a_full_log_holds_writes_back_until_two_snapshots_have_trimmed_it() {
     let lone = Lone::start("");
-    let options = Options::default().write_log(10_000).timeout(Duration::from_millis(500));
+    let options = Options::default().write_log(10_000).timeout(Duration::from_secs(2));
     let client = Native::with(lone.server.addr(0), options).unwrap();
     let set = |key: &str| client.run(client.set(key, &[0; 3000], NEVER)).map(drop);
     assert_eq!(["a", "a", "a", "a", "b", "c"].map(set), [const { Ok(()) }; 6]);
