@@ -182,7 +182,15 @@ impl Records {
 
     /// Whether every slot has an owner that serves it.
     pub fn is_serving(&self) -> bool {
-        let mut columns = self.layout.map.assignments().map(|assignment| assignment.place.id);
-        columns.all(|id| self.owner_report(id).is_some_and(|report| report.serving))
+        self.owner_reports().all(|report| report.is_some_and(|report| report.serving))
+    }
+
+    /// Whether any slot has an owner that says it does not serve it yet.
+    pub fn is_taking_over(&self) -> bool {
+        self.owner_reports().flatten().any(|report| !report.serving)
+    }
+
+    fn owner_reports(&self) -> impl Iterator<Item = Option<&GroupReport>> {
+        self.layout.map.assignments().map(|assignment| self.owner_report(assignment.place.id))
     }
 }

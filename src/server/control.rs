@@ -22,7 +22,7 @@ use crate::sys::PeerPort;
 
 /// How long a node that is told to stop waits for its shards to be taken from it.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(3);
-/// Time for its releases and last replies to go out.
+/// Time for its last replies to go out.
 const FLUSH_TIME: Duration = Duration::from_millis(100);
 const READY_POLL: Duration = Duration::from_millis(10);
 const MAX_ORDERS: usize = 16;
@@ -81,7 +81,7 @@ pub async fn run(
         let handing_over = async {
             if hands_over {
                 leaving.send_replace(true);
-                leave(report.subscribe()).await;
+                leave(node, report.subscribe(), reading.subscribe()).await;
             }
         };
         let Some(archivist) = &archivist else {
@@ -173,11 +173,22 @@ async fn merge_reports(
 }
 
 /// Waits until others have this node's columns, so that they need not wait out its leases.
-async fn leave(mut report: watch::Receiver<Option<Report>>) {
+async fn leave(
+    node: Node,
+    mut report: watch::Receiver<Option<Report>>,
+    mut reading: watch::Receiver<Reading>,
+) {
     let has_no_shard = |report: &Option<Report>| {
         report.iter().flat_map(|report| &report.groups).all(|group| !group.has_shard)
     };
-    if timeout(LEAVE_TIMEOUT, report.wait_for(has_no_shard)).await.is_err() {
+    // A release queues behind updates. Only its successor's serving shows that it has arrived.
+    let is_replaced =
+        |Reading { records, .. }: &Reading| !records.has_shards(node) && !records.is_taking_over();
+    let handed_over = async {
+        _ = report.wait_for(has_no_shard).await;
+        _ = reading.wait_for(is_replaced).await;
+    };
+    if timeout(LEAVE_TIMEOUT, handed_over).await.is_err() {
         tracing::warn!("leaving with shards that the cluster could not spare or take over in time");
     }
     sleep(FLUSH_TIME).await;
