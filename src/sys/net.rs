@@ -9,7 +9,7 @@ use socket2::{Domain, Socket, Type};
 
 pub(super) const BACKLOG: i32 = 4096;
 /// The kernel tears a dead process's io_uring down in the background, and its listeners with it.
-pub(super) const BIND_RETRIES: u32 = 25;
+pub(super) const BIND_RETRIES: u32 = 100;
 pub(super) const BIND_PAUSE: Duration = Duration::from_millis(20);
 
 /// Listens on a port of its own. Accepted sockets inherit `TCP_NODELAY`.

@@ -14,6 +14,7 @@ fn survives(code: &str, nodes: usize, kills: usize) {
     let (victims, survivors) = order.split_at(kills);
     let writers = Writers::start(&server, survivors, Misses::Forbidden, &mut rng);
     writers.advance(100);
+    server.wait_settled(kills as u64);
     server.kill(victims);
     ballast.verify(&mut server.client(survivors[0]));
     victims.iter().for_each(|&node| server.wait_restarted(node));

@@ -108,6 +108,8 @@ fn kill_under_load(
     let writers = Writers::start(server, survivors, misses, rng);
     writers.advance(100);
     let held = ballast.verify(&mut client);
+    // A node that stalled under the fill has been dropped, and would be a third failure.
+    server.wait_settled(2);
     let mut deadlines = Deadlines::store(&mut client, misses);
 
     if second == SecondKill::Together {
@@ -175,6 +177,7 @@ fn a_full_idle_cache_keeps_its_items() {
     let held = ballast.verify(&mut client);
     assert!(held > 0);
 
+    server.wait_settled(2);
     server.kill(&nodes[..2]);
     server.wait_settled(0);
     assert_eq!(ballast.verify(&mut client), held);

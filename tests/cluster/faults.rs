@@ -127,7 +127,7 @@ fn a_paused_owner_wakes_to_current_values<C: Cluster>() {
 
 fn three_kills_lose_only_the_keys_of_the_dead<C: Cluster>() {
     let (mut cluster, mut rng) = (C::launch("--give-up-after 3s"), seeded_rng());
-    let (victims, before) = (rng.choose_multiple(0..NODES, 3), cluster.status(0));
+    let (victims, before) = (rng.choose_multiple(0..NODES, 3), cluster.whole_status());
     let mut survivor = cluster.client(cluster.others(&victims)[0]);
     let mut item = |i: usize| (format!("key:{i}"), random_bytes(&mut rng, i * 8));
     let items: Vec<_> = (0..600).map(&mut item).collect();

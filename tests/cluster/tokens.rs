@@ -61,6 +61,7 @@ fn each_item_is_won_once_across_failovers() {
                 thread::sleep(Duration::from_millis(1));
             }
         };
+        server.wait_settled(2);
         for victim in [4, 5] {
             advance();
             server.kill(&[victim]);

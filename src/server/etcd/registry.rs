@@ -25,26 +25,35 @@ impl Registry {
 
     /// The definition, if there is one yet, and the nodes that have registered.
     pub async fn read(&self) -> Result<(Option<Definition>, Vec<Registration>)> {
-        let start = Instant::now();
-        while let Err(error) = self.0.refresh().await {
-            let may_pass = matches!(error.downcast_ref(), Some(client::Error::Unreachable(_)));
-            if !may_pass || start.elapsed() > PATIENCE {
-                return Err(error);
-            }
-            sleep(RETRY).await;
-        }
+        patiently(async || self.0.refresh().await).await?;
         let snapshot = self.0.snapshot();
         Ok((snapshot.definition()?.cloned(), snapshot.registrations().cloned().collect()))
     }
 
-    /// False if the cluster has a definition already.
+    /// False if the cluster has a definition already, perhaps by a try whose answer was lost.
     pub async fn define(&self, spec: &Spec, layout: &Layout) -> Result<bool> {
         let Mirror { client, prefix, .. } = &self.0;
         let definition =
             Definition { format: FORMAT, spec: spec.clone(), founders: layout.seats.clone() };
-        let txn = (Txn::default().expect(&prefix.path(Key::Definition), 0))
-            .put(&prefix.path(Key::Definition), &definition)
-            .put(&prefix.path(Key::Layout), layout);
-        Ok(client.commit(txn).await?.is_some())
+        let txn = || {
+            (Txn::default().expect(&prefix.path(Key::Definition), 0))
+                .put(&prefix.path(Key::Definition), &definition)
+                .put(&prefix.path(Key::Layout), layout)
+        };
+        patiently(async || Ok(client.commit(txn()).await?.is_some())).await
     }
+}
+
+async fn patiently<T>(attempt: impl AsyncFn() -> Result<T>) -> Result<T> {
+    let start = Instant::now();
+    loop {
+        match attempt().await {
+            Err(error) if may_pass(&error) && start.elapsed() < PATIENCE => sleep(RETRY).await,
+            result => return result,
+        }
+    }
+}
+
+fn may_pass(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(client::Error::Unreachable(_)))
 }

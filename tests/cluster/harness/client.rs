@@ -5,7 +5,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::{fmt, thread};
 
-use super::PATIENCE;
+use super::patience;
 
 /// This much fits in the socket buffers, whether or not the server is reading.
 const UNBLOCKED_SEND_BYTES: usize = 8 * 1024;
@@ -93,8 +93,8 @@ impl Client {
 
     pub fn over(stream: TcpStream) -> Self {
         stream.set_nodelay(true).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(patience())).unwrap();
+        stream.set_write_timeout(Some(patience())).unwrap();
         // A connection that is reset already has no peer; the first read will say so.
         let addr = stream.peer_addr().or_else(|_| stream.local_addr()).unwrap();
         Self { stream: BufReader::new(stream), addr }

@@ -2,7 +2,7 @@
 
 use std::net::{SocketAddr, TcpStream};
 
-use super::{Client, Host, Node, Sandbox, Status, wait_until};
+use super::{Client, Host, Node, Sandbox, Status, wait_for, wait_until};
 
 /// Where each kind of port begins, as `xorcache local` lays them out.
 const ADMIN_PORTS: usize = 100;
@@ -83,6 +83,11 @@ impl Fleet {
         wait_until(format!("cluster_tolerates {tolerates} and cluster_rebuilding 0"), || {
             clients.iter_mut().map(Client::stats).all(|stats| stats.is_settled(tolerates))
         });
+    }
+
+    /// The first node's status, once every shard is where it belongs.
+    pub fn whole_status(&self) -> Status {
+        wait_for("the cluster to be whole", || Some(self.status(0)).filter(Status::is_whole))
     }
 }
 

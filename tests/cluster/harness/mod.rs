@@ -47,17 +47,20 @@ pub const MIB: usize = 1 << 20;
 /// Bounds every wait. It is there to turn a hang into a failure, not to measure speed.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
+/// [`PATIENCE`], or more in the Soft-RoCE guest, which is emulated and many times slower.
+fn patience() -> Duration {
+    PATIENCE * if env::var_os("SOFTROCE_IP").is_some() { 4 } else { 1 }
+}
+
 /// Polls until `probe` yields something.
 #[track_caller]
 pub fn wait_for<T>(what: impl fmt::Display, mut probe: impl FnMut() -> Option<T>) -> T {
-    // The Soft-RoCE guest is emulated, and many times slower.
-    let patience = PATIENCE * if env::var_os("SOFTROCE_IP").is_some() { 4 } else { 1 };
     let start = Instant::now();
     loop {
         if let Some(found) = probe() {
             return found;
         }
-        assert!(start.elapsed() < patience, "gave up waiting for {what}");
+        assert!(start.elapsed() < patience(), "gave up waiting for {what}");
         thread::sleep(Duration::from_millis(1));
     }
 }

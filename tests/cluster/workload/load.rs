@@ -19,7 +19,7 @@ pub struct Load {
 
 impl Load {
     pub fn start(fleet: &Fleet, ballast_bytes: usize, rng: &mut Rng) -> Self {
-        let placement = fleet.status(0).placement();
+        let placement = fleet.whole_status().placement();
         let mut ballast = Model::new(Misses::Forbidden);
         ballast.fill(&mut fleet.client(0), rng, ballast_bytes);
         let writers = Writers::start(fleet, &fleet.live_nodes(), Misses::Forbidden, rng);
