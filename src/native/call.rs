@@ -103,7 +103,8 @@ pub enum Answer {
         /// The column's latest timestamp.
         clock: u64,
     },
-    /// The column does not know the session. The call has had no effect.
+    /// The column does not know the session, or the write is one that the client has confirmed.
+    /// The call has had no effect.
     Stranger,
     /// The column is vacant or being restored. The call has had no effect.
     Early,

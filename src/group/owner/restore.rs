@@ -46,6 +46,8 @@ pub struct Restore {
     /// The latest replayed timestamp by the key's hash, so that a delete is not undone. A collision
     /// can only cost a miss.
     replayed: BTreeMap<u64, u64>,
+    /// Replays that found that table full.
+    refused_replays: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -80,6 +82,7 @@ impl Restore {
             heard_us: 0,
             awaited,
             replayed,
+            refused_replays: 0,
         }
     }
 
@@ -132,13 +135,14 @@ impl Restore {
     /// that the key holds nothing.
     pub fn note_replay(&mut self, key: &[u8], timestamp: u64, cx: &Context<'_>) -> bool {
         let is_news = self.loaded_below(Slots::one(slot_of(key)), timestamp).next().is_some();
-        if !self.takes_replays() {
+        if !is_news || !self.takes_replays() {
             return false;
         }
         let hash = xxhash_rust::xxh3::xxh3_64_with_seed(key, cx.spec.limits.hash_seed);
         let has_room =
             (self.replayed.len() as u64) < cx.spec.limits.quota_bytes / QUOTA_BYTES_PER_KEY;
-        if !is_news || !(has_room || self.replayed.contains_key(&hash)) {
+        if !has_room && !self.replayed.contains_key(&hash) {
+            self.refused_replays += 1;
             return false;
         }
         let latest = self.replayed.entry(hash).or_default();
@@ -313,6 +317,9 @@ impl Owner {
         }
         if !restore.is_clean && !restore.awaited.is_empty() {
             warn!(group, column, "opening without the logs of clients that have not come back");
+        }
+        if let refused @ 1.. = restore.refused_replays {
+            warn!(group, column, "{refused} replays may be lost: too many keys for the column");
         }
         let opened_at = store!(self, ground, cx, mut store => store.tick());
         for (slots, progress) in restore.slots.runs() {

@@ -36,7 +36,7 @@ pub struct Attempt {
 }
 
 /// The steps of an attempt, in order. The answer is `Done`, or `Exists` if the target has the slots
-/// already. Any other ends the attempt.
+/// already. Any other ends the attempt, except that after the seal `OutOfMemory` only costs the item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Transfer<'a> {
     /// Forget what earlier attempts brought.
