@@ -31,12 +31,15 @@ mod rdp;
 mod rs;
 #[cfg(test)]
 mod tests;
+mod vector;
 
-pub use kernel::{kernel_name, xor_into};
+pub use kernel::xor_into;
 pub(crate) use multiply::multiply_into;
 pub use name::ParseError;
 pub(crate) use prefetch::prefetch;
 use rdp::Rdp;
+use vector::BEST;
+pub use vector::kernel_name;
 
 /// The most columns that any code has.
 const MAX_COLUMNS: usize = MAX_DATA_COLUMNS + rs::MAX_PARITY_COLUMNS;
@@ -207,7 +210,7 @@ impl Code {
         match self.0 {
             Family::Rdp(rdp) => {
                 let (row, diagonal) = parity.split_at_mut(1);
-                rdp.encode(data, row[0], diagonal[0]);
+                rdp.encode(*BEST, data, [row[0], diagonal[0]]);
             }
             Family::ReedSolomon { .. } => {
                 for (number, out) in parity.iter_mut().enumerate() {
@@ -277,7 +280,7 @@ impl Code {
             && outs[0].len() == outs[1].len()
             && rdp.lacks_in_rows(targets, &columns)
         {
-            rdp.reconstruct_pair(targets, &columns, outs);
+            rdp.reconstruct_pair(*BEST, targets, &columns, outs);
             return Ok(());
         }
         targets

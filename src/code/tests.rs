@@ -78,7 +78,7 @@ fn cauchy_parity(i: u8, data: &[Vec<u8>]) -> Vec<u8> {
     parity
 }
 
-fn random_columns(code: Code, units: usize, rng: &mut Rng) -> Vec<Vec<u8>> {
+pub(super) fn random_columns(code: Code, units: usize, rng: &mut Rng) -> Vec<Vec<u8>> {
     let len = units * code.unit_bytes();
     let data: Vec<_> = (0..code.data_columns()).map(|_| random_bytes(rng, len)).collect();
     with_parity(code, &data)

@@ -13,14 +13,15 @@
 //! row 3      3 - 0 1   2
 //! ```
 
+mod pair;
+
 use std::ops::Range;
 
-use super::kernel::xor_looking_ahead;
+use super::kernel::xor_of;
 use super::{Columns, MAX_DATA_COLUMNS};
 
 const BLOCK_BYTES: usize = 1024;
-/// The longest column that is taken to be in the cache.
-const CACHED_BYTES: usize = 128 << 10;
+const MAX_P: usize = 13;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Rdp {
@@ -66,6 +67,12 @@ impl Rdp {
         if column == self.row_column() { self.rows() } else { column }
     }
 
+    /// `None` for the positions that count as zero.
+    fn column_at(self, position: usize) -> Option<usize> {
+        let is_data = position < self.data_columns();
+        if position == self.rows() { Some(self.row_column()) } else { is_data.then_some(position) }
+    }
+
     /// `sum` mod p for a sum below 2p, without dividing.
     fn wrap(self, sum: usize) -> usize {
         sum.checked_sub(self.p.into()).unwrap_or(sum)
@@ -106,56 +113,10 @@ impl Rdp {
         }
     }
 
-    /// Goes unit by unit, so that the diagonal pass finds in the cache what the row pass read.
-    pub(super) fn encode(self, data: &[&[u8]], row: &mut [u8], diagonal: &mut [u8]) {
-        let (len, ahead_bytes) = (self.unit_bytes(), self.ahead_bytes(row.len()));
-        let units = row.chunks_exact_mut(len).zip(diagonal.chunks_exact_mut(len));
-        for (unit, (row, diagonal)) in units.enumerate() {
-            let mut columns = Columns::default();
-            for (column, bytes) in columns.iter_mut().zip(data) {
-                *column = Some(&bytes[unit * len..][..len]);
-            }
-            self.codeword(&columns, 0, None).in_rows(0..len).xor_to(row, ahead_bytes);
-            columns[self.row_column()] = Some(row);
-            self.codeword(&columns, 0, None).sum_diagonals(diagonal, ahead_bytes);
-        }
-    }
-
-    /// Long columns come from memory, and blocks are too short for the CPU to see the next coming.
-    fn ahead_bytes(self, column_bytes: usize) -> usize {
-        if column_bytes > CACHED_BYTES { self.unit_bytes() } else { 0 }
-    }
-
     /// Whether `targets` are two of the data and row parity columns, and `columns` has neither.
     pub(super) fn lacks_in_rows(self, targets: [usize; 2], columns: &Columns) -> bool {
         let is_lacking = |&target: &usize| target <= self.row_column() && columns[target].is_none();
         targets[0] != targets[1] && targets.iter().all(is_lacking)
-    }
-
-    /// `columns` lacks only these two. A diagonal gives a block of one, and then its row the other's.
-    pub(super) fn reconstruct_pair(
-        self,
-        [target, other]: [usize; 2],
-        columns: &Columns,
-        [first, second]: [&mut [u8]; 2],
-    ) {
-        let (len, ahead_bytes) = (self.unit_bytes(), self.ahead_bytes(first.len()));
-        let units = first.chunks_exact_mut(len).zip(second.chunks_exact_mut(len));
-        for (unit, (first, second)) in units.enumerate() {
-            let codeword = self.codeword(columns, unit * len, None);
-            let walk = |columns, from: &mut [u8], to: &mut [u8]| {
-                self.walk(columns, |diagonal, known, next| {
-                    let mut terms = codeword.terms(diagonal);
-                    known.into_iter().for_each(|known| terms.push(&from[block(known)]));
-                    terms.xor_to(&mut to[block(next)], ahead_bytes);
-                    let mut terms = codeword.in_rows(block(next));
-                    terms.push(&to[block(next)]);
-                    terms.xor_to(&mut from[block(next)], ahead_bytes);
-                });
-            };
-            walk([target, other], first, second);
-            walk([other, target], second, first);
-        }
     }
 
     /// As p is prime, the diagonals that cross two columns link all p rows in one ring. This goes one
@@ -179,14 +140,14 @@ impl Rdp {
         let lost =
             (0..=self.row_column()).find(|&column| column != target && columns[column].is_none());
         if lost.is_none() && target != self.diagonal_column() {
-            return self.codeword(columns, 0, None).in_rows(0..out.len()).xor_to(out, 0);
+            return self.codeword(columns, 0, None).in_rows(0..out.len()).xor_to(out);
         }
 
         for (unit, out) in out.chunks_exact_mut(self.unit_bytes()).enumerate() {
             let codeword = self.codeword(columns, unit * self.unit_bytes(), lost);
             match lost {
                 Some(lost) if target != self.diagonal_column() => codeword.solve(target, lost, out),
-                _ => codeword.sum_diagonals(out, 0),
+                _ => codeword.sum_diagonals(out),
             }
         }
     }
@@ -241,9 +202,9 @@ impl<'a> Codeword<'a> {
         terms
     }
 
-    fn sum_diagonals(&self, out: &mut [u8], ahead_bytes: usize) {
+    fn sum_diagonals(&self, out: &mut [u8]) {
         for (diagonal, out) in out.chunks_exact_mut(BLOCK_BYTES).enumerate() {
-            self.terms(diagonal).xor_to(out, ahead_bytes);
+            self.terms(diagonal).xor_to(out);
         }
     }
 
@@ -253,11 +214,11 @@ impl<'a> Codeword<'a> {
         for columns in [[lost, target], [target, lost]] {
             self.rdp.walk(columns, |diagonal, known, next| {
                 let mut terms = self.terms(diagonal);
-                let Some(known) = known else { return terms.xor_to(&mut out[block(next)], 0) };
+                let Some(known) = known else { return terms.xor_to(&mut out[block(next)]) };
                 let blocks = out.get_disjoint_mut([block(known), block(next)]);
                 let [known, next] = blocks.expect("a diagonal has one block in each row");
                 terms.push(known);
-                terms.xor_to(next, 0);
+                terms.xor_to(next);
             });
         }
     }
@@ -281,7 +242,7 @@ impl<'a> Terms<'a> {
         self.len += 1;
     }
 
-    fn xor_to(&self, out: &mut [u8], ahead_bytes: usize) {
-        xor_looking_ahead(out, &self.slices[..self.len], ahead_bytes);
+    fn xor_to(&self, out: &mut [u8]) {
+        xor_of(out, &self.slices[..self.len]);
     }
 }
