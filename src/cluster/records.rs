@@ -175,6 +175,12 @@ impl Records {
         self.views.values().any(|view| view.role(node).is_some())
     }
 
+    pub fn columns_owned_by(&self, node: Node) -> impl Iterator<Item = ColumnId> {
+        let owned =
+            move |view: &View| Some(ColumnId { group: view.group, column: view.owned_by(node)? });
+        self.views.values().filter_map(owned)
+    }
+
     /// What the owner of a data column last said about it.
     pub fn owner_report(&self, id: ColumnId) -> Option<&GroupReport> {
         self.group_report(self.views.get(&id.group)?.owner(id.column)?, id.group)
@@ -182,15 +188,7 @@ impl Records {
 
     /// Whether every slot has an owner that serves it.
     pub fn is_serving(&self) -> bool {
-        self.owner_reports().all(|report| report.is_some_and(|report| report.serving))
-    }
-
-    /// Whether any slot has an owner that says it does not serve it yet.
-    pub fn is_taking_over(&self) -> bool {
-        self.owner_reports().flatten().any(|report| !report.serving)
-    }
-
-    fn owner_reports(&self) -> impl Iterator<Item = Option<&GroupReport>> {
-        self.layout.map.assignments().map(|assignment| self.owner_report(assignment.place.id))
+        let mut columns = self.layout.map.assignments().map(|assignment| assignment.place.id);
+        columns.all(|id| self.owner_report(id).is_some_and(|report| report.serving))
     }
 }

@@ -181,9 +181,12 @@ async fn leave(
     let has_no_shard = |report: &Option<Report>| {
         report.iter().flat_map(|report| &report.groups).all(|group| !group.has_shard)
     };
+    let owned: Vec<_> = reading.borrow().records.columns_owned_by(node).collect();
     // A release queues behind updates. Only its successor's serving shows that it has arrived.
-    let is_replaced =
-        |Reading { records, .. }: &Reading| !records.has_shards(node) && !records.is_taking_over();
+    let is_replaced = |Reading { records, .. }: &Reading| {
+        let mut successors = owned.iter().filter_map(|&column| records.owner_report(column));
+        !records.has_shards(node) && successors.all(|report| report.serving)
+    };
     let handed_over = async {
         _ = report.wait_for(has_no_shard).await;
         _ = reading.wait_for(is_replaced).await;
