@@ -58,7 +58,9 @@ pub fn serve(address: SocketAddr, value_bytes: usize) -> Result<()> {
         }
         for id in ready.drain(..) {
             if let Some(client) = clients.get_mut(id as usize) {
-                network.send(Stream::Client(id), |empty| std::mem::swap(empty, &mut client.output));
+                network.send(Stream::Client(id), |empty| {
+                    std::mem::swap(&mut empty.bytes, &mut client.output)
+                });
             }
         }
     }

@@ -35,6 +35,35 @@ impl postcard::ser_flavors::Flavor for Append<'_> {
     }
 }
 
+/// Appends all but the last field, which it knows by its address.
+struct Omit<'a> {
+    out: Append<'a>,
+    field: &'a [u8],
+    /// How long the output was when the field came.
+    omitted_at: Option<usize>,
+}
+
+impl postcard::ser_flavors::Flavor for Omit<'_> {
+    type Output = ();
+
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.out.try_push(byte)
+    }
+
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        if !std::ptr::eq(bytes, self.field) {
+            return self.out.try_extend(bytes);
+        }
+        self.omitted_at = Some(self.out.0.len());
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        assert_eq!(self.omitted_at, Some(self.out.0.len()), "the tail is not the last field");
+        Ok(())
+    }
+}
+
 /// Appends `value` with no length. Returns how many bytes that took.
 pub fn encode(value: &impl Serialize, out: &mut Vec<u8>) -> usize {
     let start = out.len();
@@ -58,9 +87,26 @@ pub fn decode<'a, T: Deserialize<'a>>(mut bytes: &'a [u8]) -> Result<T, Malforme
 
 /// Appends `value` as a frame.
 pub fn write(value: &impl Serialize, out: &mut Vec<u8>) {
+    prefixed(out, |out| encode(value, out));
+}
+
+/// [`write`] without `tail`, which is the last field of `value` and must be sent next.
+pub fn write_all_but(value: &impl Serialize, tail: &[u8], out: &mut Vec<u8>) {
+    prefixed(out, |out| {
+        let start = out.len();
+        postcard::serialize_with_flavor(
+            value,
+            Omit { out: Append(out), field: tail, omitted_at: None },
+        )
+        .expect("wire types have known lengths");
+        out.len() - start + tail.len()
+    });
+}
+
+fn prefixed(out: &mut Vec<u8>, body: impl FnOnce(&mut Vec<u8>) -> usize) {
     let start = out.len();
     out.extend_from_slice(&[0; PREFIX_BYTES]);
-    let len = encode(value, out) as u32;
+    let len = body(out) as u32;
     out[start..start + PREFIX_BYTES].copy_from_slice(&len.to_le_bytes());
 }
 

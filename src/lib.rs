@@ -15,6 +15,8 @@ mod slots;
 #[cfg(feature = "server")]
 pub mod code;
 #[cfg(feature = "server")]
+mod output;
+#[cfg(feature = "server")]
 mod queue;
 #[cfg(feature = "server")]
 mod store;

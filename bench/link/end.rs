@@ -44,7 +44,7 @@ impl End {
     }
 
     pub fn send(&mut self, fill: impl FnOnce(&mut Vec<u8>)) {
-        self.can_send = !self.network.send(LINK, fill);
+        self.can_send = !self.network.send(LINK, |output| fill(&mut output.bytes));
     }
 
     /// Waits until it can send and `len_bytes` have come. Returns how many have.

@@ -128,8 +128,9 @@ impl<'a> Driver<'a> {
             if asks_when_idle && connection.waiting_since().is_none() {
                 connection.ask(now);
             }
-            let fill = |empty: &mut Vec<u8>| std::mem::swap(empty, &mut connection.output);
-            self.network.send(Stream::Client(id), fill);
+            self.network.send(Stream::Client(id), |empty| {
+                std::mem::swap(&mut empty.bytes, &mut connection.output)
+            });
         }
     }
 

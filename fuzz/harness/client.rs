@@ -8,6 +8,7 @@ use crate::cluster::View;
 use crate::native::PREFACE;
 use crate::node::connection::options::Credential;
 use crate::node::{ClientOptions, Flow, Notice, Protocol, Worker};
+use crate::output::Output;
 
 const GROUPS: u16 = 2;
 
@@ -68,11 +69,11 @@ fn converse(bytes: &[u8], piece_len: usize, cores: u16, options: &ClientOptions)
             Some(None) => workers[0].receive_end(stream),
             None => {}
         }
-        let (is_busy, mut replies) = (turn(&mut workers), Vec::new());
+        let (is_busy, mut replies) = (turn(&mut workers), Output::default());
         workers[0].take_output(stream, &mut replies);
         let is_over = workers[0].flow(stream) == Flow::Finished;
         assert!(is_open || is_busy || is_over || !replies.is_empty(), "the connection is stuck");
-        output.extend(replies);
+        replies.drain_into(&mut output);
     }
     output
 }

@@ -8,6 +8,7 @@ use sha2::{Digest, Sha256};
 use super::{SECRET, START, define, node, worker};
 use crate::cluster::{Node, Owner, State, View};
 use crate::node::{Flow, Notice, Stream, Worker};
+use crate::output::Output;
 use crate::protocol::peer::{
     Body, Channel, Handshake, Hello, Identity, Message, Replication, Request, Segment, frame,
 };
@@ -153,7 +154,7 @@ impl Stage {
     fn turn(&mut self) {
         self.worker.turn();
         while let Some(stream) = self.worker.poll_ready() {
-            self.worker.take_output(stream, &mut Vec::new());
+            self.worker.take_output(stream, &mut Output::default());
         }
         self.worker.poll_report();
     }
@@ -173,10 +174,10 @@ fn connect(from: Node, to: Node, worker: &mut Worker) -> Stream {
     let mut handshake = Handshake::new(hello, SECRET);
     let stream = worker.open_peer().expect("the worker has a lane");
     let mut exchange = || {
-        let mut answer = Vec::new();
+        let mut answer = Output::default();
         worker.receive(stream, &std::mem::take(&mut handshake.output));
         worker.take_output(stream, &mut answer);
-        handshake.receive(&answer).expect("the handshake is valid").is_some()
+        handshake.receive(&answer.bytes).expect("the handshake is valid").is_some()
     };
     assert!(!exchange() && exchange(), "a handshake takes two round trips");
     let mut credits = Vec::new();

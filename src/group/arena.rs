@@ -56,6 +56,11 @@ impl Holdings {
         self.missing_runs = self.columns.iter().filter(|&&held| held != column).count();
     }
 
+    fn hold(&mut self, run: Run) {
+        self.missing_runs -= usize::from(!self.has(run));
+        self.columns[run as usize] = self.wanted;
+    }
+
     fn bytes_of(&self, run: Run) -> Range<usize> {
         run as usize * self.run_bytes..(run as usize + 1) * self.run_bytes
     }
@@ -120,17 +125,21 @@ impl Arena {
         Ok(())
     }
 
-    /// Makes `run` hold the shard's own column: these bytes, or else zeroes.
-    pub fn install(&mut self, run: Run, content: Option<&[u8]>) {
+    /// Makes `run` hold the shard's own column. The caller must turn these bytes into that.
+    pub fn install(&mut self, run: Run) -> &mut [u8] {
         let range = self.holdings.bytes_of(run);
-        if let Some(content) = content {
-            self.touched_bytes = self.touched_bytes.max(range.end);
-            self.memory.bytes_mut()[range].copy_from_slice(content);
-        } else if range.start < self.touched_bytes && self.holdings.column(run) != NOTHING {
+        self.touched_bytes = self.touched_bytes.max(range.end);
+        self.holdings.hold(run);
+        &mut self.memory.bytes_mut()[range]
+    }
+
+    /// [`Arena::install`] for a run that is zero in that column. It touches no fresh page.
+    pub fn install_zeroes(&mut self, run: Run) {
+        let range = self.holdings.bytes_of(run);
+        if range.start < self.touched_bytes && self.holdings.column(run) != NOTHING {
             self.memory.bytes_mut()[range].fill(0);
         }
-        self.holdings.missing_runs -= usize::from(!self.holdings.has(run));
-        self.holdings.columns[run as usize] = self.holdings.wanted;
+        self.holdings.hold(run);
     }
 
     /// See [`Memory::surrender`].

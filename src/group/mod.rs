@@ -18,13 +18,19 @@ pub use results::WINDOW as REQUEST_WINDOW;
 pub use shard::{Shard, Tally};
 
 use crate::cluster::{Layout, Node, Spec, View};
+use crate::output::Loan;
 use crate::protocol::peer::{Body, Conversion, Replication, Run, Scrub};
 use crate::time::Time;
 
 /// Carries messages to other nodes, or back to this one: in order per channel, and exactly once
 /// for as long as both nodes live.
 pub trait Post {
-    fn send(&mut self, to: Node, view: &View, body: Body<'_>);
+    /// With a `loan`, the last field of `body` must be those very bytes. They are not copied.
+    fn send_with(&mut self, to: Node, view: &View, body: Body<'_>, loan: Option<&Loan>);
+
+    fn send(&mut self, to: Node, view: &View, body: Body<'_>) {
+        self.send_with(to, view, body, None);
+    }
 
     /// The bytes per second at which `to` has lately taken recovery traffic, if it has.
     fn rate_to(&self, to: Node) -> Option<u64>;
@@ -73,6 +79,11 @@ impl Context<'_> {
 
     fn send_job(&mut self, to: Node, run: Run, step: Conversion<'_>) {
         self.send(to, Body::Job { run, step });
+    }
+
+    fn send_piece(&mut self, to: Node, run: Run, piece: &Loan, is_last: bool) {
+        let body = Body::Job { run, step: Conversion::Part { is_last, piece: piece.bytes() } };
+        self.post.send_with(to, self.view, body, Some(piece));
     }
 
     fn send_scrub(&mut self, to: Node, step: Scrub<'_>) {

@@ -28,6 +28,8 @@ pub struct Shard {
     target: Option<Target>,
     scrubber: Option<Scrubber>,
     executor: Executor,
+    /// When it last told the leader its load.
+    reported_us: Option<u64>,
 }
 
 /// A shard's figures.
@@ -59,6 +61,7 @@ impl Shard {
             target: None,
             scrubber: None,
             executor: Executor::new(cx.spec.code),
+            reported_us: None,
         }
     }
 

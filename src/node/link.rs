@@ -6,9 +6,11 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
+use super::outbox::Outbox;
 use super::throttle::Throttle;
 use crate::cluster::{Epoch, GroupId, View};
-use crate::protocol::peer::{Body, Channel, Malformed, Message, Segment, SegmentReader, frame};
+use crate::output::{Loan, Output};
+use crate::protocol::peer::{Body, Channel, Malformed, Message, Segment, SegmentReader};
 use crate::queue::ByteQueue;
 
 /// Unacknowledged bytes per channel. The [`Throttle`] may allow recovery fewer.
@@ -28,7 +30,7 @@ pub struct Link {
 #[derive(Debug, Default)]
 struct Pipe {
     /// Starts at offset `acknowledged` of the outgoing stream.
-    outbox: ByteQueue,
+    outbox: Outbox,
     acknowledged: u64,
     /// How much of `outbox` the present socket has been given.
     in_flight: usize,
@@ -52,9 +54,7 @@ struct Wire {
 
 impl Link {
     pub fn new(lease_us: u64, now_us: u64) -> Link {
-        let mut pipes: [Pipe; _] = Default::default();
-        pipes[Channel::Recovery as usize].outbox = ByteQueue::for_bursts();
-        Link { pipes, wire: None, throttle: Throttle::new(lease_us), now_us }
+        Link { pipes: Default::default(), wire: None, throttle: Throttle::new(lease_us), now_us }
     }
 
     pub fn set_time(&mut self, now_us: u64) {
@@ -83,11 +83,12 @@ impl Link {
     }
 
     /// Queues a message of `view`'s epoch, behind the view itself if the peer may lack it.
-    pub fn send(&mut self, view: &View, body: Body<'_>) {
+    /// See [`Outbox::push`] for the `loan`.
+    pub fn send(&mut self, view: &View, body: Body<'_>, loan: Option<&Loan>) {
         let channel = body.channel();
         self.announce(channel, view);
         let message = Message::Group { group: view.group, epoch: view.epoch, body };
-        frame::write(&message, self.pipes[channel as usize].outbox.back());
+        self.pipes[channel as usize].outbox.push(&message, loan);
     }
 
     /// Queues `view`, unless this channel has carried it.
@@ -96,7 +97,7 @@ impl Link {
         let announced = pipe.announced.entry(view.group).or_default();
         if *announced < view.epoch {
             *announced = view.epoch;
-            frame::write(&Message::View(Cow::Borrowed(view)), pipe.outbox.back());
+            pipe.outbox.push(&Message::View(Cow::Borrowed(view)), None);
         }
     }
 
@@ -137,7 +138,7 @@ impl Link {
     }
 
     /// Appends all that the credits allow, the most urgent channel first.
-    pub fn take_output(&mut self, out: &mut Vec<u8>) {
+    pub fn take_output(&mut self, out: &mut Output) {
         if !self.has_output() {
             return;
         }
@@ -145,7 +146,7 @@ impl Link {
         // Riding along early keeps the peer's outbox, and so its working set, small.
         let owes_some = self.pipes.iter().any(|pipe| pipe.received - pipe.credited >= 4096);
         if std::mem::take(&mut wire.are_credits_due) || owes_some {
-            Segment::Credits(self.pipes.each_ref().map(|pipe| pipe.received)).write(out);
+            Segment::Credits(self.pipes.each_ref().map(|pipe| pipe.received)).write(&mut out.bytes);
             self.pipes.iter_mut().for_each(|pipe| pipe.credited = pipe.received);
         }
         if wire.is_resumed {
@@ -153,14 +154,15 @@ impl Link {
         }
     }
 
-    fn take_segments(&mut self, channel: Channel, out: &mut Vec<u8>) {
+    fn take_segments(&mut self, channel: Channel, out: &mut Output) {
         while self.next_segment_bytes(channel) > 0 {
             if channel == Channel::Recovery && self.pipes[channel as usize].in_flight == 0 {
                 self.throttle.start(self.now_us);
             }
             let len = self.next_segment_bytes(channel);
             let pipe = &mut self.pipes[channel as usize];
-            Segment::Data(channel, &pipe.outbox.bytes()[pipe.in_flight..][..len]).write(out);
+            Segment::begin_data(channel, len, &mut out.bytes);
+            pipe.outbox.read(pipe.in_flight..pipe.in_flight + len, out);
             pipe.in_flight += len;
         }
     }
@@ -218,6 +220,7 @@ impl Pipe {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::protocol::peer::{Conversion, frame};
 
     /// Both ends send far more than a window on every channel, while sockets break at random.
     #[test]
@@ -225,12 +228,9 @@ mod tests {
         let seed = 0x11_4b;
         println!("seed {seed}");
         let mut rng = fastrand::Rng::with_seed(seed);
-        let sent: Vec<u8> = std::iter::repeat_with(|| rng.u8(..)).take(3 * WINDOW_BYTES).collect();
+        let noise = std::rc::Rc::new(Vec::from_iter((0..1 << 17).map(|_| rng.u8(..))));
         let mut ends = [Link::new(500_000, 0), Link::new(500_000, 0)];
-        let mut wires = [Vec::new(), Vec::new()];
-        for end in &mut ends {
-            end.pipes.iter_mut().for_each(|pipe| pipe.outbox.push(&sent));
-        }
+        let (mut wires, mut sent) = ([Vec::new(), Vec::new()], Vec::new());
         let mut breaks = 0;
         for step in 0..600 {
             if step == 0 || (step < 300 && rng.u8(..20) == 0) {
@@ -238,8 +238,20 @@ mod tests {
                 wires.iter_mut().for_each(Vec::clear);
                 breaks += 1;
             }
-            let from = rng.usize(..2);
-            ends[from].take_output(&mut wires[from]);
+            // Frames of every size, lent or copied, meet an empty outbox or a backlog.
+            while sent.len() < 3 * WINDOW_BYTES && rng.u8(..2) > 0 {
+                let len = rng.usize(..noise.len()) >> rng.u8(..20);
+                let loan = Loan { buffer: noise.clone(), range: noise.len() - len..noise.len() };
+                let part = Conversion::Part { is_last: true, piece: loan.bytes() };
+                let body = Body::Job { run: step, step: part };
+                let message = Message::Group { group: 0, epoch: 1, body };
+                frame::write(&message, &mut sent);
+                let pipes = ends.iter_mut().flat_map(|end| &mut end.pipes);
+                pipes.for_each(|pipe| pipe.outbox.push(&message, rng.bool().then_some(&loan)));
+            }
+            let (from, mut output) = (rng.usize(..2), Output::default());
+            ends[from].take_output(&mut output);
+            output.drain_into(&mut wires[from]);
             assert!(wires[from].len() <= 4 * WINDOW_BYTES + 4096, "sent beyond the credits");
             let len = rng.usize(..=wires[from].len().min(200_000));
             let (to, piece) = (&mut ends[1 - from], wires[from].drain(..len));
@@ -248,7 +260,7 @@ mod tests {
                 to.inbox(channel).push(data);
             }
         }
-        assert!(breaks > 5);
+        assert!(breaks > 5 && sent.len() >= 3 * WINDOW_BYTES);
         for pipe in ends.iter().flat_map(|end| &end.pipes) {
             assert!(pipe.inbox.bytes() == sent);
         }

@@ -9,6 +9,7 @@ use tracing::{error, info, warn};
 use super::link::Link;
 use crate::cluster::{GroupId, Node, Registration, Spec, View, WATCHED_PEERS};
 use crate::group::{Meter, Post};
+use crate::output::Loan;
 use crate::protocol::peer::{Body, Channel, Malformed, Message, Replication, frame};
 use crate::queue::ByteQueue;
 
@@ -270,7 +271,7 @@ impl Peer {
 }
 
 impl Post for Links {
-    fn send(&mut self, to: Node, view: &View, body: Body<'_>) {
+    fn send_with(&mut self, to: Node, view: &View, body: Body<'_>, loan: Option<&Loan>) {
         if to == self.me {
             let message = Message::Group { group: view.group, epoch: view.epoch, body };
             return frame::write(&message, self.loopback.back());
@@ -279,7 +280,7 @@ impl Post for Links {
         // Every other message is bounded by a window, or sent once per epoch.
         let is_periodic = matches!(body, Body::Log { step: Replication::Heartbeat { .. }, .. });
         if !is_periodic || link.is_flowing() {
-            link.send(view, body);
+            link.send(view, body, loan);
         }
     }
 
@@ -316,9 +317,9 @@ mod tests {
             (1..nodes).for_each(|at| assert!(links.attach(node(at), at.to_string(), at)));
             let drain = |links: &mut Links| {
                 let streams: Vec<_> = links.streams_with_output().collect();
-                streams
-                    .iter()
-                    .for_each(|&at| links.link(node(at)).unwrap().take_output(&mut vec![]));
+                streams.iter().for_each(|&at| {
+                    links.link(node(at)).unwrap().take_output(&mut Default::default())
+                });
                 streams
             };
             drain(&mut links);

@@ -11,6 +11,7 @@ mod lane;
 pub mod latency;
 mod link;
 mod links;
+mod outbox;
 mod peers;
 mod route;
 mod router;

@@ -9,6 +9,7 @@ use tracing::warn;
 use super::lane::{Lane, Sink};
 use super::{Flow, Setup};
 use crate::cluster::Node;
+use crate::output::Output;
 use crate::protocol::peer::{Handshake, Hello, Identity, Refusal};
 
 /// Unproven sockets at one time. Past it the oldest goes, so strangers cannot lock peers out.
@@ -203,10 +204,10 @@ impl Peers {
         }
     }
 
-    pub fn take_output(&mut self, id: u32, lanes: &mut [Lane], into: &mut Vec<u8>) {
+    pub fn take_output(&mut self, id: u32, lanes: &mut [Lane], into: &mut Output) {
         let is_open = self.flow(id, lanes) == Flow::Open;
         let socket = &mut self.sockets[id as usize];
-        into.append(&mut socket.output);
+        into.bytes.append(&mut socket.output);
         if let (State::Linked, Some((lane, node)), true) = (&socket.state, socket.link, is_open) {
             lanes[lane].links.link(node).into_iter().for_each(|link| link.take_output(into));
         }

@@ -20,6 +20,7 @@ use super::router::{Map, Router};
 use super::{ClientOptions, Counters, Flow, Host, Notice, Setup, Stream, discovery};
 use crate::cluster::{GroupId, Report, Spec};
 use crate::native::Welcome;
+use crate::output::Output;
 use crate::protocol::peer::Findings;
 use crate::time::Time;
 
@@ -284,14 +285,14 @@ impl Worker {
 
     /// Moves what there is to send into `into`, which is empty. Call it whenever the stream is
     /// ready or a send has finished, but not while one is in flight.
-    pub fn take_output(&mut self, stream: Stream, into: &mut Vec<u8>) {
+    pub fn take_output(&mut self, stream: Stream, into: &mut Output) {
         match stream {
             Stream::Client(id) => {
                 let connection = &mut self.clients.table[id as usize].connection;
                 if connection.has_output() {
-                    connection.take_output(into);
+                    connection.take_output(&mut into.bytes);
                     self.clients.wake(id);
-                    self.clients.counters.bytes_written += into.len() as u64;
+                    self.clients.counters.bytes_written += into.bytes.len() as u64;
                 }
             }
             Stream::Peer(id) => self.peers.take_output(id, &mut self.lanes, into),

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::network::{End, Machine, Network};
 use crate::cluster::{Node, Records, Registration, Report};
 use crate::node::{self, Flow, Host, Setup, Worker};
+use crate::output::Output;
 use crate::store::Memory;
 use crate::time::Time;
 
@@ -148,7 +149,9 @@ impl Process {
         }
         while let Some(stream) = worker.poll_ready() {
             let (end, mut bytes) = (End::Worker { machine, core, stream }, Vec::new());
-            worker.take_output(stream, &mut bytes);
+            let mut output = Output::default();
+            worker.take_output(stream, &mut output);
+            output.drain_into(&mut bytes);
             if !bytes.is_empty() {
                 network.send(end, bytes, now_us);
             }

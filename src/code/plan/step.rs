@@ -1,7 +1,12 @@
 //! One participant's part of a plan, and the loop that computes it.
 
-use crate::code::kernel::xor_of;
-use crate::code::{multiply_into, prefetch};
+use std::ops::Range;
+
+use crate::code::kernel::xor_looking_ahead;
+use crate::code::multiply_into;
+
+/// How far ahead to prefetch. The arena is cold, and the CPU cannot foresee the order of its blocks.
+const AHEAD_UNITS: usize = 2;
 
 /// For each unit, adds up blocks of its own column and of its inputs.
 #[derive(Debug)]
@@ -41,43 +46,46 @@ impl Operand {
 }
 
 impl Step {
-    /// Computes the result for a run of units. Each input must be as long as the step states.
-    pub fn run<'a>(&self, own: &[u8], inputs: &[&[u8]], scratch: &'a mut Vec<u8>) -> &'a [u8] {
-        let source = |operand: &Operand| match operand.input {
-            Some(at) => (inputs[at], self.inputs[at].bytes_per_unit),
-            None => (own, self.unit_bytes),
-        };
-        let units = own.len() / self.unit_bytes;
-        scratch.resize(own.len(), 0);
-        let result = &mut scratch[..units * self.sums.len() * self.block_bytes];
-        let sums = (0..units).flat_map(|unit| self.sums.iter().map(move |sum| (unit, sum)));
-        let mut plain = Vec::new();
-        for ((unit, sum), out) in sums.zip(result.chunks_exact_mut(self.block_bytes)) {
-            let block_in = |unit: usize, operand: &Operand| {
-                let (bytes, unit_bytes) = source(operand);
-                &bytes[unit * unit_bytes + operand.block * self.block_bytes..][..self.block_bytes]
-            };
-            // The arena is cold, and the CPU cannot foresee the order of its blocks.
-            let ahead = sum.iter().filter(|operand| operand.input.is_none() && unit + 1 < units);
-            ahead.for_each(|operand| prefetch(block_in(unit + 1, operand)));
-            let block = |operand: &Operand| block_in(unit, operand);
-            plain.clear();
-            plain.extend(sum.iter().filter(|operand| operand.factor == 1).map(block));
-            if plain.is_empty() {
-                out.fill(0)
-            } else {
-                xor_of(out, &plain)
-            }
-            for operand in sum.iter().filter(|operand| operand.factor != 1) {
-                multiply_into(out, block(operand), operand.factor);
-            }
-        }
-        result
+    /// The length of the result for each unit.
+    pub fn bytes_per_unit(&self) -> usize {
+        self.sums.len() * self.block_bytes
     }
 
-    /// Whether the result is the participant's own column as it is, so that nothing need run.
-    pub fn is_verbatim(&self) -> bool {
-        self.sums.len() * self.block_bytes == self.unit_bytes
-            && self.sums.iter().zip(0..).all(|(sum, block)| *sum == [Operand::own(block, 1)])
+    /// Overwrites `result` with that for some `units` of a run. `own` and `inputs` are those of the
+    /// whole run, and each must be as long as the step states.
+    pub fn run(&self, units: Range<usize>, own: &[u8], inputs: &[&[u8]], result: &mut [u8]) {
+        let mut outs = result.chunks_exact_mut(self.block_bytes);
+        let mut plain = Vec::new();
+        for unit in units {
+            let block = |operand: &Operand| {
+                let (bytes, unit_bytes) = match operand.input {
+                    Some(at) => (inputs[at], self.inputs[at].bytes_per_unit),
+                    None => (own, self.unit_bytes),
+                };
+                &bytes[unit * unit_bytes + operand.block * self.block_bytes..][..self.block_bytes]
+            };
+            for (sum, out) in self.sums.iter().zip(&mut outs) {
+                plain.clear();
+                sum.iter().filter(|it| it.factor == 1).for_each(|it| plain.push(block(it)));
+                if plain.is_empty() {
+                    out.fill(0);
+                } else {
+                    xor_looking_ahead(out, &plain, AHEAD_UNITS * self.unit_bytes);
+                }
+                for operand in sum.iter().filter(|operand| operand.factor != 1) {
+                    multiply_into(out, block(operand), operand.factor);
+                }
+            }
+        }
+    }
+
+    /// Turns the target's `own` run into the result. No unit depends on another, so each is
+    /// replaced while it is still in the cache. `scratch` must hold a unit.
+    pub fn run_in_place(&self, own: &mut [u8], inputs: &[&[u8]], scratch: &mut [u8]) {
+        let scratch = &mut scratch[..self.unit_bytes];
+        for unit in 0..own.len() / self.unit_bytes {
+            self.run(unit..unit + 1, own, inputs, scratch);
+            own[unit * self.unit_bytes..][..self.unit_bytes].copy_from_slice(scratch);
+        }
     }
 }

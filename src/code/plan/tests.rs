@@ -25,14 +25,19 @@ fn codeword(code: Code, zeroes: ColumnSet, rng: &mut fastrand::Rng) -> Vec<Vec<u
 /// Runs every step, and checks the target's result. Gives what each helper sent, and to whom.
 fn execute(plan: &Plan, columns: &[Vec<u8>]) -> Vec<(usize, Vec<u8>)> {
     let (recipe, mut sent) = (&plan.recipe, Vec::<(usize, Vec<u8>)>::new());
-    let (noise, mut scratch) = (vec![0xA5; columns[0].len()], vec![0x5A; 9]);
+    let noise = vec![0xA5; columns[0].len()];
     for at in 0..=recipe.helpers.len() {
         let (step, column) = (plan.step(at), recipe.helpers.get(at).or(recipe.local.as_ref()));
         let own = column.map_or(&noise, |&column| &columns[usize::from(column)]);
         let inputs: Vec<&[u8]> = step.inputs.iter().map(|it| &sent[it.from].1[..]).collect();
         assert!(step.inputs.iter().all(|it| sent[it.from].0 == at));
-        let result = step.run(own, &inputs, &mut scratch).to_vec();
-        assert!(!step.is_verbatim() || result == *own);
+        let mut result = vec![0x5A; 2 * step.bytes_per_unit()];
+        if step.to.is_some() {
+            step.run(0..2, own, &inputs, &mut result);
+        } else {
+            result.copy_from_slice(own);
+            step.run_in_place(&mut result, &inputs, &mut noise.clone());
+        }
         assert_eq!(
             2 * plan.traffic()[at].received,
             inputs.iter().map(|it| it.len()).sum::<usize>()

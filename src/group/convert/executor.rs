@@ -4,24 +4,27 @@
 //! has come. The run stays frozen until the target has installed it, so it is still at the cut.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use super::WINDOW;
+use super::buffers::{Buffers, unshared};
 use crate::cluster::Node;
 use crate::code::Code;
 use crate::code::plan::{Planner, Recipe, Shape, Step};
 use crate::group::Context;
 use crate::group::arena::Arena;
-use crate::protocol::peer::{Conversion, Malformed, Run, Task};
+use crate::output::Loan;
+use crate::protocol::peer::{Malformed, Run, Task};
 
 const UNPLANNED: Malformed = Malformed("a task or a part that no plan calls for");
+/// A part is sent in pieces of at most this size. Few of those straddle two receive buffers, which
+/// costs one more copy.
+const PIECE_BYTES: usize = 16 << 10;
 
 pub struct Executor {
     planner: Planner,
     jobs: BTreeMap<Run, Job>,
-    /// Buffers for parts, kept while jobs keep coming.
-    spares: Vec<Vec<u8>>,
-    scratch: Vec<u8>,
-    has_worked_lately: bool,
+    buffers: Buffers,
     pub work: Work,
 }
 
@@ -29,7 +32,14 @@ pub struct Executor {
 struct Job {
     duty: Option<Duty>,
     /// At most one from each whole shard.
-    parts: Vec<(Node, Vec<u8>)>,
+    parts: Vec<Part>,
+}
+
+struct Part {
+    from: Node,
+    buffer: Rc<Vec<u8>>,
+    len: usize,
+    is_complete: bool,
 }
 
 struct Duty {
@@ -53,20 +63,18 @@ pub struct Work {
 
 impl Executor {
     pub fn new(code: Code) -> Executor {
-        let (jobs, spares, scratch, work) = Default::default();
-        let planner = Planner::new(code);
-        Executor { planner, jobs, spares, scratch, has_worked_lately: false, work }
+        let (jobs, buffers, work) = Default::default();
+        Executor { planner: Planner::new(code), jobs, buffers, work }
     }
 
     pub fn abort(&mut self) {
         self.jobs.clear();
+        self.buffers = Buffers::default();
     }
 
     /// Gives its buffers back if no job has run since the last call.
     pub fn relax(&mut self) {
-        if !std::mem::take(&mut self.has_worked_lately) {
-            (self.spares, self.scratch) = Default::default();
-        }
+        self.buffers.relax();
     }
 
     /// The logs must have been applied up to the task's cut. True if that installed the run.
@@ -88,82 +96,91 @@ impl Executor {
         let plan = self.planner.plan(recipe).ok_or(UNPLANNED)?;
         cx.post.meter().charge(plan.traffic()[at], cx.spec, cx.now.mono_us);
         let duty = Duty { step: plan.step(at), recipe: plan.recipe, participants };
-        self.job(run, cx)?.duty = Some(duty);
-        self.advance(run, None, arena, cx)
+        self.admit(run, cx)?;
+        self.jobs.entry(run).or_default().duty = Some(duty);
+        self.advance(run, arena, cx)
     }
 
-    /// True if that installed the run.
-    pub fn accept_part(
+    /// Takes the next piece of a part. True if that installed the run.
+    pub fn accept_piece(
         &mut self,
         run: Run,
-        (from, bytes): (Node, &[u8]),
+        (from, piece, is_last): (Node, &[u8], bool),
         arena: &mut Arena,
         cx: &mut Context<'_>,
     ) -> Result<bool, Malformed> {
-        if bytes.len() > cx.spec.run_bytes() {
-            return Err(UNPLANNED);
+        self.work.bytes_received += piece.len() as u64;
+        self.admit(run, cx)?;
+        let parts = &mut self.jobs.entry(run).or_default().parts;
+        let at = parts.iter().position(|part| part.from == from).unwrap_or(parts.len());
+        if at == parts.len() {
+            let buffer = self.buffers.take(cx.spec)?;
+            parts.push(Part { from, buffer, len: 0, is_complete: false });
         }
-        self.work.bytes_received += bytes.len() as u64;
-        self.job(run, cx)?.parts.retain(|part| part.0 != from);
-        self.advance(run, Some((from, bytes)), arena, cx)
+        let part = &mut parts[at];
+        let room = unshared(&mut part.buffer)[part.len..].get_mut(..piece.len());
+        room.filter(|_| !part.is_complete).ok_or(UNPLANNED)?.copy_from_slice(piece);
+        part.len += piece.len();
+        part.is_complete = is_last;
+        if is_last { self.advance(run, arena, cx) } else { Ok(false) }
     }
 
-    fn job(&mut self, run: Run, cx: &Context<'_>) -> Result<&mut Job, Malformed> {
+    fn admit(&self, run: Run, cx: &Context<'_>) -> Result<(), Malformed> {
         if self.jobs.len() >= WINDOW * cx.view.rebuilding() && !self.jobs.contains_key(&run) {
             return Err(Malformed("more jobs than the targets' windows allow"));
         }
-        Ok(self.jobs.entry(run).or_default())
+        Ok(())
     }
 
-    /// Runs the step if it can. `latest` is copied only if it has to wait.
+    /// Runs the step if it can.
     fn advance(
         &mut self,
         run: Run,
-        latest: Option<(Node, &[u8])>,
         arena: &mut Arena,
         cx: &mut Context<'_>,
     ) -> Result<bool, Malformed> {
         let job = self.jobs.get_mut(&run).expect("the caller made it");
-        let (Some(duty), Some(inputs)) = (&job.duty, job.inputs(latest)) else {
-            if let Some((from, bytes)) = latest {
-                let mut buffer = self.spares.pop().unwrap_or_default();
-                bytes.clone_into(&mut buffer);
-                job.parts.push((from, buffer));
-            }
+        let (Some(Duty { step, recipe, participants }), Some(inputs)) = (&job.duty, job.inputs())
+        else {
             return Ok(false);
         };
         let units = cx.spec.run_units as usize;
-        let lens = duty.step.inputs.iter().map(|input| units * input.bytes_per_unit);
+        let lens = step.inputs.iter().map(|input| units * input.bytes_per_unit);
         if !lens.eq(inputs.iter().map(|bytes| bytes.len())) {
             return Err(UNPLANNED);
         }
-        if let Some(to) = duty.step.to {
-            let (step, own) = (&duty.step, arena.run(run));
-            let bytes =
-                if step.is_verbatim() { own } else { step.run(own, &inputs, &mut self.scratch) };
-            self.work.bytes_sent += bytes.len() as u64;
-            cx.send_job(duty.participants[to], run, Conversion::Part(bytes));
-        } else if duty.recipe.sources() == 0 {
-            arena.install(run, None);
+        if let Some(to) = step.to {
+            let (len, mut buffer) = (units * step.bytes_per_unit(), self.buffers.take(cx.spec)?);
+            step.run(0..units, arena.run(run), &inputs, unshared(&mut buffer));
+            let mut piece = Loan { buffer, range: 0..0 };
+            for start in (0..len.max(1)).step_by(PIECE_BYTES) {
+                piece.range = start..len.min(start + PIECE_BYTES);
+                cx.send_piece(participants[to], run, &piece, piece.range.end == len);
+            }
+            self.buffers.put_back(piece.buffer);
+            self.work.bytes_sent += len as u64;
+        } else if recipe.sources() == 0 {
+            arena.install_zeroes(run);
         } else {
-            let bytes = duty.step.run(arena.run(run), &inputs, &mut self.scratch);
-            arena.install(run, Some(bytes));
-            self.work.count(&duty.recipe, cx.spec.recovery_plan.shape());
+            let mut buffer = self.buffers.take(cx.spec)?;
+            step.run_in_place(arena.install(run), &inputs, unshared(&mut buffer));
+            self.buffers.put_back(buffer);
+            self.work.count(recipe, cx.spec.recovery_plan.shape());
         }
-        let is_installed = duty.step.to.is_none();
-        self.spares.extend(job.parts.drain(..).map(|part| part.1));
+        let is_installed = step.to.is_none();
+        job.parts.drain(..).for_each(|part| self.buffers.put_back(part.buffer));
         self.jobs.remove(&run);
-        self.has_worked_lately = true;
         Ok(is_installed)
     }
 }
 
 impl Job {
     /// The step's inputs, if all have come.
-    fn inputs<'a>(&'a self, latest: Option<(Node, &'a [u8])>) -> Option<Vec<&'a [u8]>> {
+    fn inputs(&self) -> Option<Vec<&[u8]>> {
         let Duty { step, participants, .. } = self.duty.as_ref()?;
-        let parts = || self.parts.iter().map(|(from, bytes)| (*from, &bytes[..])).chain(latest);
-        let part_of = |node| parts().find(|part| part.0 == node).map(|part| part.1);
+        let whole = || self.parts.iter().filter(|part| part.is_complete);
+        let part_of =
+            |node| whole().find(|part| part.from == node).map(|part| &part.buffer[..part.len]);
         step.inputs.iter().map(|input| part_of(participants[input.from])).collect()
     }
 }

@@ -7,6 +7,7 @@
 //! ```
 
 mod balance;
+mod buffers;
 mod executor;
 mod leader;
 mod meter;

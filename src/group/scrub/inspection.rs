@@ -107,7 +107,7 @@ impl Inspection {
         };
         let is_taken = self.bad_values > 0 && !self.is_offer_bad;
         if is_taken {
-            arena.install(*run, Some(offer));
+            arena.install(*run).copy_from_slice(offer);
         }
         cx.send_scrubber(Scrub::Judged { run: *run, is_taken });
     }

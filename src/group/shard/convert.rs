@@ -14,6 +14,7 @@ const HEADROOM_BYTES: usize = 256 << 10;
 impl Shard {
     pub(super) fn restart_jobs(&mut self, cx: &Context<'_>) {
         self.leader = (cx.view.leader() == Some(cx.me)).then(|| Leader::new(cx));
+        self.reported_us = None;
         if Rule::StaleJob.holds() {
             self.target = None;
             self.executor.abort();
@@ -42,8 +43,8 @@ impl Shard {
             (Conversion::Freeze, ..) if is_from_leader => self.freeze(run, cx),
             (Conversion::Thaw, _, Some(owner)) if is_from_leader => owner.freezer.thaw(run),
             (Conversion::Gather(task), ..) if is_from_leader => self.gather(run, task, cx)?,
-            (Conversion::Part(bytes), ..) if is_from_whole => {
-                if self.executor.accept_part(run, (from, bytes), &mut self.arena, cx)? {
+            (Conversion::Part { is_last, piece }, ..) if is_from_whole => {
+                if self.executor.accept_piece(run, (from, piece, is_last), &mut self.arena, cx)? {
                     self.installed(run, cx);
                 }
             }
@@ -53,7 +54,10 @@ impl Shard {
     }
 
     fn freeze(&mut self, run: Run, cx: &mut Context<'_>) {
-        report_load(run, cx);
+        // The freezes of one turn would all get the same report.
+        if self.reported_us.replace(cx.now.mono_us) != Some(cx.now.mono_us) {
+            report_load(run, cx);
+        }
         match &mut self.owner {
             Some(owner) => owner.freeze(run),
             None => {

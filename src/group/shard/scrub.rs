@@ -27,7 +27,7 @@ impl Shard {
                 owner.inspections.push(Some((run, bytes.to_vec())))?;
             }
             (Scrub::Rewrite(run, bytes), None) if may_write(run, bytes) => {
-                self.arena.install(run, Some(bytes));
+                self.arena.install(run).copy_from_slice(bytes);
                 cx.send_scrubber(Scrub::Rewritten(run));
             }
             (Scrub::Verify, Some(owner)) if is_from_scrubber => owner.inspections.push(None)?,

@@ -131,8 +131,12 @@ pub enum Conversion<'a> {
     Frozen { holds: u8, cut: Option<Cut> },
     /// Leader to the target and the helpers.
     Gather(Task),
-    /// The result of a helper's step, to the next participant.
-    Part(#[serde(with = "serde_bytes")] &'a [u8]),
+    /// The next piece of a helper's result, to the next participant.
+    Part {
+        is_last: bool,
+        #[serde(with = "serde_bytes")]
+        piece: &'a [u8],
+    },
     /// Target to leader.
     Installed,
     /// Leader to the owners.
@@ -187,7 +191,7 @@ impl Body<'_> {
         match self {
             Body::Request(_) | Body::Reply { .. } | Body::Moved { .. } => Channel::Requests,
             Body::Log { step: Replication::Update { .. }, .. } => Channel::Log,
-            Body::Job { step: Conversion::Part(_), .. } => Channel::Recovery,
+            Body::Job { step: Conversion::Part { .. }, .. } => Channel::Recovery,
             Body::Scrub(Scrub::Content(..) | Scrub::Offer(..) | Scrub::Rewrite(..)) => {
                 Channel::Recovery
             }

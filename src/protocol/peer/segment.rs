@@ -21,21 +21,27 @@ pub enum Segment<'a> {
 
 impl Segment<'_> {
     pub fn write(&self, out: &mut Vec<u8>) {
-        let mut header = |kind: u8, len: usize| {
-            assert!(len < 1 << 24);
-            out.extend_from_slice(&((len as u32) << 8 | u32::from(kind)).to_le_bytes());
-        };
-        match self {
+        match *self {
             Segment::Data(channel, bytes) => {
-                header(*channel as u8, bytes.len());
+                Segment::begin_data(channel, bytes.len(), out);
                 out.extend_from_slice(bytes);
             }
             Segment::Credits(received) => {
-                header(CREDITS_KIND, CREDITS_BYTES);
+                write_header(CREDITS_KIND, CREDITS_BYTES, out);
                 out.extend(received.iter().flat_map(|count| count.to_le_bytes()));
             }
         }
     }
+
+    /// Writes the header of a data segment. `len` bytes must follow.
+    pub fn begin_data(channel: Channel, len: usize, out: &mut Vec<u8>) {
+        write_header(channel as u8, len, out);
+    }
+}
+
+fn write_header(kind: u8, len: usize, out: &mut Vec<u8>) {
+    assert!(len < 1 << 24);
+    out.extend_from_slice(&((len as u32) << 8 | u32::from(kind)).to_le_bytes());
 }
 
 /// Reads segments from a stream that is cut anywhere.

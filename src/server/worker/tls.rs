@@ -11,6 +11,7 @@ use rustls::{ServerConfig, ServerConnection};
 use socket2::SockRef;
 
 use crate::node::{Flow, Stream, Worker};
+use crate::output::Output;
 
 const RECORD_BYTES: usize = 16 << 10;
 
@@ -73,13 +74,13 @@ impl Tls {
     }
 
     /// Fills `output`, which is empty.
-    pub fn take_output(&mut self, stream: Stream, output: &mut Vec<u8>, worker: &mut Worker) {
+    pub fn take_output(&mut self, stream: Stream, output: &mut Output, worker: &mut Worker) {
         worker.take_output(stream, output);
         let Some(Some(session)) = place(&mut self.sessions, stream) else { return };
         // A copy, not a swap: that would pass large buffers from one client to the next.
-        self.plaintext.append(output);
+        self.plaintext.append(&mut output.bytes);
         let is_last = worker.flow(stream) == Flow::Finished;
-        session.is_broken |= session.encrypt(&self.plaintext, is_last, output).is_err();
+        session.is_broken |= session.encrypt(&self.plaintext, is_last, &mut output.bytes).is_err();
         self.plaintext.clear();
     }
 

@@ -8,6 +8,7 @@ use std::net::SocketAddr;
 use crate::cluster::{Registration, View};
 use crate::fuzz::{START, define, node, worker};
 use crate::node::{Notice, Stream, Worker};
+use crate::output::Output;
 use crate::sys::allocations;
 
 const KEYS: usize = 64;
@@ -23,7 +24,7 @@ struct Site {
     cores: usize,
     wires: Vec<[End; 2]>,
     clients: Vec<End>,
-    buffer: Vec<u8>,
+    buffer: Output,
     replies: Vec<u8>,
 }
 
@@ -78,7 +79,7 @@ impl Site {
             for _ in 0..100 {
                 self.turn();
                 self.workers[worker].take_output(stream, &mut self.buffer);
-                self.replies.append(&mut self.buffer);
+                self.buffer.drain_into(&mut self.replies);
                 if self.replies.len() >= expected.len() {
                     break;
                 }
@@ -102,7 +103,7 @@ impl Site {
         }
         for [from, to] in self.wires.iter().flat_map(|&[a, b]| [[a, b], [b, a]]) {
             self.workers[from.0].take_output(from.1, &mut self.buffer);
-            self.workers[to.0].receive(to.1, &self.buffer);
+            self.buffer.slices(0).for_each(|bytes| self.workers[to.0].receive(to.1, bytes));
             self.buffer.clear();
         }
     }

@@ -48,9 +48,12 @@ fn run(seed: u64) -> Run {
     };
     let plan = *rng.choice(Strategy::value_variants()).unwrap();
     let rate = NonZeroU64::new(8 << 20).filter(|_| rng.u8(..4) == 0);
-    println!("seed {seed}: {weather:?}, {shape:?}, {plan:?} at {rate:?}");
-    let mut world =
-        World::new(seed, &shape, |spec| (spec.recovery_plan, spec.recovery_rate) = (plan, rate));
+    // Short runs make many jobs. Longer ones make parts that travel in several pieces.
+    let run_units = if seed % 3 == 2 && !is_full { 5 } else { 1 };
+    println!("seed {seed}: {weather:?}, {shape:?}, {plan:?} at {rate:?}, runs of {run_units}");
+    let mut world = World::new(seed, &shape, |spec| {
+        (spec.recovery_plan, spec.recovery_rate, spec.run_units) = (plan, rate, run_units);
+    });
     world.run_until("the cluster starts", |world| world.is_healed());
     let keys = if is_full { (20 * world.column_count()).min(120) } else { rng.usize(4..40) };
     let (mut workload, mut faults) = (Workload::new(keys, is_full), Faults::new(weather));

@@ -16,6 +16,7 @@ use super::rdma::Fabric;
 use super::reactor::{Reactor, SocketId};
 use super::{Doorbell, Event, Traffic, clock};
 use crate::node::Stream;
+use crate::output::Output;
 use dials::Dials;
 pub use port::{PeerPort, Transport, check_rdma};
 
@@ -134,7 +135,7 @@ impl Network {
 
     /// If the stream is connected and not busy, sends what `fill` puts in the empty buffer. Returns
     /// whether it is now busy; if so, [`Event::Writable`] follows.
-    pub fn send(&mut self, stream: Stream, fill: impl FnOnce(&mut Vec<u8>)) -> bool {
+    pub fn send(&mut self, stream: Stream, fill: impl FnOnce(&mut Output)) -> bool {
         match (self.wires.get(stream), &mut self.fabric) {
             (Some(Wire::Tcp(id)), _) => self.reactor.send(id, fill),
             (Some(Wire::Rdma(key)), Some(fabric)) => fabric.send(key, fill),

@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::thread;
 
 use super::*;
+use crate::output::Loan;
 use crate::sys::net;
 
 /// Turns a hang into a failure.
@@ -54,8 +55,15 @@ impl End {
         self.output.extend_from_slice(bytes);
         while self.is_up && !self.is_busy && !self.output.is_empty() {
             let len_bytes = self.output.len().min(self.piece_bytes);
-            let piece = self.output.drain(..len_bytes);
-            let fill = |into: &mut Vec<u8>| into.extend_from_slice(piece.as_slice());
+            let piece = std::rc::Rc::new(Vec::from_iter(self.output.drain(..len_bytes)));
+            let fill = |into: &mut Output| {
+                // Both transports must carry loans, which only large pieces have.
+                let own_bytes = piece.len().min(1000);
+                into.bytes.extend_from_slice(&piece[..own_bytes]);
+                if own_bytes < len_bytes {
+                    into.lend(Loan { buffer: piece, range: own_bytes..len_bytes });
+                }
+            };
             self.is_busy = self.network.send(LINK, fill);
         }
     }

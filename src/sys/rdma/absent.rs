@@ -6,6 +6,7 @@ use std::os::fd::OwnedFd;
 
 use super::Event;
 use crate::node::Stream;
+use crate::output::Output;
 
 pub enum Listener {}
 
@@ -40,7 +41,7 @@ impl Fabric {
 
     pub fn open(&mut self, _: usize, _: Stream) {}
 
-    pub fn send(&mut self, _: usize, _: impl FnOnce(&mut Vec<u8>)) -> bool {
+    pub fn send(&mut self, _: usize, _: impl FnOnce(&mut Output)) -> bool {
         match *self {}
     }
 

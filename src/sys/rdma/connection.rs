@@ -7,6 +7,7 @@ use super::poller::Poller;
 use super::queues::Queues;
 use super::window::{RING_BYTES, Window};
 use crate::node::Stream;
+use crate::output::Output;
 use crate::sys::Event;
 
 /// How long a finished stream may take to deliver what is left.
@@ -37,7 +38,7 @@ pub struct Connection {
     pub(super) target: Target,
     window: Window,
     /// Not empty exactly while some of it waits for credits.
-    output: Vec<u8>,
+    output: Output,
     posted_bytes: usize,
     /// The user waits for [`Event::Writable`].
     is_awaited: bool,
@@ -53,7 +54,7 @@ impl Connection {
             end: None,
             target: Target::default(),
             window: Window::default(),
-            output: Vec::new(),
+            output: Output::default(),
             posted_bytes: 0,
             is_awaited: true,
         }
@@ -110,7 +111,7 @@ impl Connection {
     }
 
     /// As [`Reactor::send`](crate::sys::reactor::Reactor::send).
-    pub fn send(&mut self, fill: impl FnOnce(&mut Vec<u8>)) -> bool {
+    pub fn send(&mut self, fill: impl FnOnce(&mut Output)) -> bool {
         if !self.is_awaited {
             fill(&mut self.output);
             self.post();
@@ -144,18 +145,17 @@ impl Connection {
     fn post(&mut self) {
         let (Some(queues), None) = (&mut self.queues, &self.end) else { return };
         while let Some(write) = self.window.next_write(self.output.len() - self.posted_bytes) {
-            let bytes = &self.output[self.posted_bytes..][..write.range.len()];
-            queues.push(&write, bytes, self.target);
-            self.posted_bytes += bytes.len();
+            queues.push(&write, self.output.slices(self.posted_bytes), self.target);
+            self.posted_bytes += write.range.len();
         }
         if self.posted_bytes == self.output.len() {
             self.output.clear();
-            self.output.shrink_to(4 * RING_BYTES);
+            self.output.bytes.shrink_to(4 * RING_BYTES);
             self.posted_bytes = 0;
             if self.phase == Phase::Finishing
                 && let Some(write) = self.window.last_write()
             {
-                queues.push(&write, &[], self.target);
+                queues.push(&write, [], self.target);
                 self.phase = Phase::Finished;
             }
         }

@@ -22,6 +22,7 @@ use slab::Slab;
 
 use super::{Event, clock};
 use crate::node::Stream;
+use crate::output::Output;
 use cm::{Id, Step, Target};
 use connection::{Connection, Phase};
 pub use listener::Listener;
@@ -94,7 +95,7 @@ impl Fabric {
     }
 
     /// As [`Reactor::send`](super::reactor::Reactor::send), but posts at once.
-    pub fn send(&mut self, key: usize, fill: impl FnOnce(&mut Vec<u8>)) -> bool {
+    pub fn send(&mut self, key: usize, fill: impl FnOnce(&mut Output)) -> bool {
         self.connections[key].send(fill)
     }
 

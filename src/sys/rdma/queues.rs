@@ -102,14 +102,19 @@ impl Queues {
         self.channel.fd
     }
 
-    /// Adds a write of `bytes` to the batch.
-    pub fn push(&mut self, write: &Write, bytes: &[u8], to: Target) {
-        let piece = self.rings.stage(write.range.start, bytes);
+    /// Adds a write to the batch. Its bytes are the first of `slices`.
+    pub fn push<'a>(
+        &mut self,
+        write: &Write,
+        slices: impl IntoIterator<Item = &'a [u8]>,
+        to: Target,
+    ) {
+        let piece = self.rings.stage(write.range.clone(), slices);
         // SAFETY: zero is valid for integers and raw pointers.
         let mut request: ibv_send_wr = unsafe { mem::zeroed() };
         request.opcode = ibv_wr_opcode::IBV_WR_RDMA_WRITE_WITH_IMM;
         // To some adapters a piece of no bytes means 2 GiB.
-        request.num_sge = (!bytes.is_empty()).into();
+        request.num_sge = (piece.length > 0).into();
         request.imm_data_invalidated_rkey_union.imm_data = write.credits.to_be();
         let remote_addr = to.address.wrapping_add(write.range.start as u64);
         request.wr.rdma = rdma_t { remote_addr, rkey: to.key };

@@ -55,13 +55,24 @@ impl Rings {
         Target { address: self.inbound.addr as u64, key: self.inbound.rkey }
     }
 
-    /// Copies `bytes` to `offset` in the outbound ring, and describes them to the adapter.
-    pub fn stage(&mut self, offset: usize, bytes: &[u8]) -> ibv_sge {
-        assert!(offset + bytes.len() <= RING_BYTES);
-        let start = self.outbound.addr.cast::<u8>().wrapping_add(offset);
-        // SAFETY: the range is in the ring, to which there is no reference.
-        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), start, bytes.len()) };
-        ibv_sge { addr: start as u64, length: bytes.len() as u32, lkey: self.outbound.lkey }
+    /// Fills `range` of the outbound ring from `slices`, and describes it to the adapter.
+    pub fn stage<'a>(
+        &mut self,
+        range: Range<usize>,
+        slices: impl IntoIterator<Item = &'a [u8]>,
+    ) -> ibv_sge {
+        assert!(range.end <= RING_BYTES);
+        let (ring, mut slices, mut at) =
+            (self.outbound.addr.cast::<u8>(), slices.into_iter(), range.start);
+        while at < range.end {
+            let slice = slices.next().expect("a write is no longer than the output");
+            let len = slice.len().min(range.end - at);
+            // SAFETY: these bytes are in the ring, to which there is no reference.
+            unsafe { ptr::copy_nonoverlapping(slice.as_ptr(), ring.add(at), len) };
+            at += len;
+        }
+        let addr = ring.wrapping_add(range.start) as u64;
+        ibv_sge { addr, length: range.len() as u32, lkey: self.outbound.lkey }
     }
 
     /// Input is parsed from a copy, which the peer cannot change between its check and its use.

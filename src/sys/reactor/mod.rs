@@ -5,6 +5,7 @@
 
 mod buffers;
 mod events;
+mod gather;
 mod listener;
 mod ring;
 mod socket;
@@ -23,6 +24,7 @@ use io_uring::{opcode, types::Fd};
 use slab::Slab;
 
 use super::{Doorbell, clock, net};
+use crate::output::Output;
 use buffers::{Buffers, Pool};
 pub use events::Event;
 use listener::Listener;
@@ -129,13 +131,13 @@ impl<T: Copy> Reactor<T> {
     /// Sends a client that is not wanted one message, and closes.
     pub fn refuse(&mut self, stream: TcpStream, message: &[u8]) {
         let id = self.insert(stream, Traffic::Client, Phase::Lingering);
-        self.send(id, |output| output.extend_from_slice(message));
+        self.send(id, |output| output.bytes.extend_from_slice(message));
         self.finish(id);
     }
 
     /// If the socket is connected and has no send in flight, sends what `fill` puts in the empty
     /// buffer. Returns whether it is now busy; if so, [`Event::Writable`] follows.
-    pub fn send(&mut self, id: SocketId, fill: impl FnOnce(&mut Vec<u8>)) -> bool {
+    pub fn send(&mut self, id: SocketId, fill: impl FnOnce(&mut Output)) -> bool {
         let Some(socket) = find(&mut self.sockets, id) else { return false };
         socket.send(fill, &mut self.ring);
         if self.trim_at_us.is_none() && socket.has_large_buffer() {

@@ -9,8 +9,10 @@ use socket2::SockAddr;
 
 use super::Traffic;
 use super::buffers::Pool;
+use super::gather::Gather;
 use super::ring::Ring;
 use super::token::{Operation, SocketId};
+use crate::output::Output;
 
 /// A client that sends this much in one turn goes over to [`Pool::Bulk`].
 const BULK_BYTES: usize = 32 << 10;
@@ -45,7 +47,9 @@ pub struct Socket<T> {
     /// The turn of the last input, and how much came in that turn.
     burst: (u64, usize),
     /// Not empty exactly while a send is in flight.
-    output: Vec<u8>,
+    output: Output,
+    /// Made for the first output that has loans.
+    gather: Option<Box<Gather>>,
     sent_bytes: usize,
     has_sent_lately: bool,
 }
@@ -63,7 +67,8 @@ impl<T> Socket<T> {
             receiving: None,
             is_cancelling: false,
             burst: (0, 0),
-            output: Vec::new(),
+            output: Output::default(),
+            gather: None,
             sent_bytes: 0,
             has_sent_lately: false,
         }
@@ -146,7 +151,7 @@ impl<T> Socket<T> {
     }
 
     /// Sends what `fill` puts in the empty buffer, unless the socket is busy.
-    pub fn send(&mut self, fill: impl FnOnce(&mut Vec<u8>), ring: &mut Ring) {
+    pub fn send(&mut self, fill: impl FnOnce(&mut Output), ring: &mut Ring) {
         if self.can_send() {
             fill(&mut self.output);
             self.send_rest(ring);
@@ -164,27 +169,35 @@ impl<T> Socket<T> {
     }
 
     fn send_rest(&mut self, ring: &mut Ring) {
-        let rest = &self.output[self.sent_bytes..];
-        if rest.is_empty() {
+        if self.sent_bytes == self.output.len() {
             self.output.clear();
             self.sent_bytes = 0;
             return;
         }
-        let len_bytes = rest.len().min(i32::MAX as usize) as u32;
-        let send = opcode::Send::new(self.fd(), rest.as_ptr(), len_bytes).flags(libc::MSG_NOSIGNAL);
-        // SAFETY: while `output` is not empty, only `sent` changes it.
-        unsafe { ring.push(send.build().user_data(Operation::Send.token(self.id))) };
+        let fd = self.fd();
+        let send = if self.output.is_plain() {
+            let rest = &self.output.bytes[self.sent_bytes..];
+            let len_bytes = rest.len().min(i32::MAX as usize) as u32;
+            opcode::Send::new(fd, rest.as_ptr(), len_bytes).flags(libc::MSG_NOSIGNAL).build()
+        } else {
+            let gather = self.gather.get_or_insert_with(Gather::new);
+            let header = gather.describe(self.output.slices(self.sent_bytes));
+            opcode::SendMsg::new(fd, header).flags(libc::MSG_NOSIGNAL as u32).build()
+        };
+        // SAFETY: while `output` is not empty, only `sent` changes it or `gather`. Its loans keep
+        // their buffers alive and unchanged.
+        unsafe { ring.push(send.user_data(Operation::Send.token(self.id))) };
     }
 
     pub fn has_large_buffer(&self) -> bool {
-        self.output.capacity() > IDLE_BUFFER_BYTES
+        self.output.bytes.capacity() > IDLE_BUFFER_BYTES
     }
 
     /// Frees a large send buffer that has not been used since the last call.
     pub fn trim(&mut self) {
         if !std::mem::take(&mut self.has_sent_lately) && self.can_send() && self.has_large_buffer()
         {
-            self.output = Vec::new();
+            self.output = Output::default();
         }
     }
 

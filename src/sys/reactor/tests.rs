@@ -2,10 +2,12 @@
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, Shutdown};
+use std::rc::Rc;
 use std::thread;
 use std::time::Instant;
 
 use super::*;
+use crate::output::Loan;
 
 /// A reactor whose tags are positions in `seen`.
 struct Bench {
@@ -147,7 +149,7 @@ fn more_senders_than_buffers_are_all_heard() {
 fn a_large_send_arrives_whole_and_its_buffer_is_given_back() {
     let (mut bench, sent) = (Bench::new(), pattern(16 << 20));
     let (client, id) = bench.client();
-    assert!(bench.reactor.send(id, |output| output.extend_from_slice(&sent)));
+    assert!(bench.reactor.send(id, |output| output.bytes.extend_from_slice(&sent)));
     assert!(bench.reactor.send(id, |_| panic!("two sends in flight")));
     let reader = thread::spawn(|| read_all(client));
     bench.until(|bench| !bench.reactor.sockets[id.slot()].has_large_buffer());
@@ -155,6 +157,24 @@ fn a_large_send_arrives_whole_and_its_buffer_is_given_back() {
     bench.reactor.finish(id);
     assert!(bench.join(reader) == sent);
     bench.until(|bench| bench.reactor.sockets.is_empty());
+}
+
+/// Far more than the socket takes at once, in more slices than one send can name.
+#[test]
+fn loans_are_sent_in_their_places_and_then_returned() {
+    let (mut bench, sent) = (Bench::new(), Rc::new(pattern(16 << 20)));
+    let (client, id) = bench.client();
+    bench.reactor.send(id, |output| {
+        for start in (0..sent.len()).step_by(4096) {
+            output.bytes.extend_from_slice(&sent[start..start + 5]);
+            output.lend(Loan { buffer: sent.clone(), range: start + 5..start + 4096 });
+        }
+    });
+    let reader = thread::spawn(|| read_all(client));
+    bench.until(|bench| bench.seen[0].writable == 1);
+    assert_eq!(Rc::strong_count(&sent), 1);
+    bench.reactor.finish(id);
+    assert!(bench.join(reader) == *sent);
 }
 
 #[test]
@@ -190,7 +210,7 @@ fn a_half_closed_client_still_gets_its_reply() {
     let (client, id) = bench.client();
     client.shutdown(Shutdown::Write).unwrap();
     bench.until(|bench| bench.seen[0].has_ended);
-    bench.reactor.send(id, |output| output.extend_from_slice(b"bye"));
+    bench.reactor.send(id, |output| output.bytes.extend_from_slice(b"bye"));
     bench.reactor.finish(id);
     bench.until(|bench| bench.reactor.sockets.is_empty());
     assert_eq!(read_all(client), b"bye");
@@ -200,7 +220,7 @@ fn a_half_closed_client_still_gets_its_reply() {
 fn closing_ends_a_blocked_send_and_the_id_names_nothing_after() {
     let mut bench = Bench::new();
     let (_never_reads, old) = bench.client();
-    bench.reactor.send(old, |output| output.resize(32 << 20, 0));
+    bench.reactor.send(old, |output| output.bytes.resize(32 << 20, 0));
     (0..5).for_each(|_| bench.turn());
     bench.reactor.close(old);
     bench.until(|bench| bench.reactor.sockets.is_empty());
