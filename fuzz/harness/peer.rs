@@ -7,10 +7,11 @@ use sha2::{Digest, Sha256};
 
 use super::{SECRET, START, define, node, worker};
 use crate::cluster::{Node, Owner, State, View};
+use crate::frame;
 use crate::node::{Flow, Notice, Stream, Worker};
 use crate::output::Output;
 use crate::protocol::peer::{
-    Body, Channel, Handshake, Hello, Identity, Message, Replication, Request, Segment, frame,
+    Body, Channel, Handshake, Hello, Identity, Message, Replication, Request, Segment,
 };
 use crate::slots::{SLOTS, Slots};
 use crate::time::Time;

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::admin::AdminFlags;
 use super::say;
-use crate::server::snapshot::Order;
+use crate::server::snapshot::OrderProgress;
 use crate::slots::{SLOTS, Slots};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
@@ -17,7 +17,7 @@ pub fn run(admin: &AdminFlags) -> Result<()> {
     let number: u64 = admin.post("/snapshot").context("cannot start a snapshot")?;
     let mut report_at = Instant::now() + REPORT_INTERVAL;
     let failed = loop {
-        let order: Order = admin.get("/snapshot").context("lost sight of the snapshot")?;
+        let order: OrderProgress = admin.get("/snapshot").context("lost sight of the snapshot")?;
         // A later order, given by someone else, serves as well.
         ensure!(order.number >= number, "the node restarted during the snapshot");
         let failed_slots: u32 = order.failed.iter().map(|it| u32::from(it.count())).sum();

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use crate::native::{LoggerId, Receipt, SessionId};
 use crate::protocol::peer::{Past, Posting};
 use crate::slots::{SlotMap, Slots};
-use crate::store::Marks;
+use crate::store::Watermarks;
 
 /// Past either bound the owner has a session forgotten. Its client then joins again.
 const MAX_SESSIONS: usize = 4096;
@@ -20,7 +20,7 @@ pub struct Ledger {
     sessions: BTreeMap<SessionId, Session>,
     receipts: usize,
     pub past: SlotMap<Past>,
-    pub marks: SlotMap<Marks>,
+    pub marks: SlotMap<Watermarks>,
     is_restoring: bool,
 }
 
@@ -66,7 +66,7 @@ impl Ledger {
                 self.past.set(slots, past);
                 self.is_restoring = self.restoring().count() > 0;
             }
-            Posting::Marks(slots, marks) => self.marks.set(slots, marks),
+            Posting::Watermarks(slots, marks) => self.marks.set(slots, marks),
         }
     }
 
@@ -85,9 +85,9 @@ impl Ledger {
                 .chain(it.receipts.iter().map(write))
         });
         let past = self.past.runs().filter(|run| run.1 != Past::Unbroken);
-        let marks = self.marks.runs().filter(|run| run.1 != Marks::default());
+        let marks = self.marks.runs().filter(|run| run.1 != Watermarks::default());
         (sessions.chain(past.map(|(slots, past)| Posting::Past(slots, past))))
-            .chain(marks.map(|(slots, marks)| Posting::Marks(slots, marks)))
+            .chain(marks.map(|(slots, marks)| Posting::Watermarks(slots, marks)))
     }
 
     pub fn is_restoring(&self) -> bool {

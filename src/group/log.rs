@@ -2,7 +2,8 @@
 
 use std::collections::VecDeque;
 
-use crate::protocol::peer::{Entry, Xid, frame};
+use crate::frame;
+use crate::protocol::peer::{Entry, Xid};
 use crate::queue::ByteQueue;
 
 /// Sealed updates after `stable`, then the entries of an open one.

@@ -7,7 +7,8 @@ use super::log::Log;
 use super::results::Results;
 use super::tenure::Tenure;
 use crate::cluster::{Epoch, Node};
-use crate::protocol::peer::{Entry, Malformed, Replication, Xid, frame};
+use crate::frame;
+use crate::protocol::peer::{Entry, Malformed, Replication, Xid};
 use crate::store::{Change, Column, Limits, Lookahead};
 
 /// Everything about a data column but its bytes.

@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Origin;
 use super::topics::Part;
+use crate::frame;
 use crate::protocol::Topic;
-use crate::protocol::peer::frame;
 use crate::queue::ByteQueue;
 use crate::store::{Command, Outcome};
 

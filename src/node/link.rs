@@ -220,7 +220,8 @@ impl Pipe {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::peer::{Conversion, frame};
+    use crate::frame;
+    use crate::protocol::peer::Conversion;
 
     /// Both ends send far more than a window on every channel, while sockets break at random.
     #[test]

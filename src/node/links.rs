@@ -8,9 +8,10 @@ use tracing::{error, info, warn};
 
 use super::link::Link;
 use crate::cluster::{GroupId, Node, Registration, Spec, View, WATCHED_PEERS};
+use crate::frame;
 use crate::group::{Meter, Post};
 use crate::output::Loan;
-use crate::protocol::peer::{Body, Channel, Malformed, Message, Replication, frame};
+use crate::protocol::peer::{Body, Channel, Malformed, Message, Replication};
 use crate::queue::ByteQueue;
 
 pub struct Links {

@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use crate::frame;
 use crate::output::{Loan, Output};
-use crate::protocol::peer::{Message, frame};
+use crate::protocol::peer::Message;
 use crate::queue::ByteQueue;
 
 /// Its user sets the bound.

@@ -5,8 +5,9 @@ use std::ops::Range;
 
 use super::Origin;
 use crate::cluster::{Assignment, Generation, GroupId};
+use crate::frame;
 use crate::group::REQUEST_WINDOW;
-use crate::protocol::peer::{Attempt, Errand, Request, frame};
+use crate::protocol::peer::{Attempt, Errand, Request};
 use crate::queue::ByteQueue;
 use crate::slots::Slots;
 

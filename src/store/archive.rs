@@ -47,7 +47,7 @@ pub struct Cover {
 
 /// The marks of the two latest snapshots.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Marks {
+pub struct Watermarks {
     pub newest: u64,
     /// That of the older one, so that a damaged newest one loses nothing.
     pub durable: u64,
@@ -68,7 +68,7 @@ pub enum Cue {
     /// `has_failed`: the snapshot that was asked for could not be written.
     Standing {
         slots: Slots,
-        marks: Marks,
+        marks: Watermarks,
         clock: u64,
         has_failed: bool,
     },

@@ -3,9 +3,10 @@
 use std::collections::VecDeque;
 
 use crate::cluster::Node;
+use crate::frame;
 use crate::group::Context;
 use crate::group::rule::Rule;
-use crate::protocol::peer::{Body, Xid, frame};
+use crate::protocol::peer::{Body, Xid};
 use crate::queue::ByteQueue;
 use crate::store::Outcome;
 

@@ -11,7 +11,7 @@ use crate::group::Context;
 use crate::native::LoggerId;
 use crate::protocol::peer::{Posting, Xid};
 use crate::slots::{SlotMap, Slots};
-use crate::store::{Archive, Blocked, Cover, Cue, Marks};
+use crate::store::{Archive, Blocked, Cover, Cue, Watermarks};
 
 /// What an owner has been asked for, and is doing about it.
 #[derive(Default)]
@@ -67,7 +67,7 @@ impl Ground<'_> {
     }
 
     /// The marks of `slot`, and the slots around it that are here and have the same.
-    pub(super) fn marks_around(&self, slot: u16, cx: &Context<'_>) -> (Slots, Marks) {
+    pub(super) fn marks_around(&self, slot: u16, cx: &Context<'_>) -> (Slots, Watermarks) {
         let mut runs = self.replica.contents.ledger.marks.within(self.run_around(slot, cx));
         runs.find(|run| run.0.contains(slot)).expect("the runs cover the slot")
     }
@@ -156,11 +156,11 @@ impl Owner {
         match step {
             Archive::Commit(Cover { slots, mark }) => {
                 let runs: Vec<_> = ground.replica.contents.ledger.marks.within(slots).collect();
-                for (slots, Marks { newest, .. }) in
+                for (slots, Watermarks { newest, .. }) in
                     runs.into_iter().filter(|run| run.1.newest < mark)
                 {
                     self.post(
-                        Posting::Marks(slots, Marks { newest: mark, durable: newest }),
+                        Posting::Watermarks(slots, Watermarks { newest: mark, durable: newest }),
                         ground,
                     );
                 }

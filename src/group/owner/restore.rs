@@ -10,9 +10,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use tracing::{info, warn};
 
 use super::{Ground, Owner};
+use crate::frame;
 use crate::group::Context;
 use crate::native::LoggerId;
-use crate::protocol::peer::{Past, Posting, frame};
+use crate::protocol::peer::{Past, Posting};
 use crate::slots::{SlotMap, Slots, slot_of};
 use crate::store::{Archive, Blocked, Cover, Cue, Record};
 

@@ -5,13 +5,14 @@ use std::mem;
 use super::tenancy::Bounce;
 use super::{BATCH_BYTES, Ground, Owner, WINDOW_BYTES};
 use crate::cluster::{Assignment, Node};
+use crate::frame;
 use crate::group::Context;
 use crate::group::replica::Contents;
 use crate::group::results::Verdict;
 use crate::group::rule::Rule;
 use crate::group::tenure::Admission;
 use crate::native::{Call, Write, is_key};
-use crate::protocol::peer::{Body, Entry, Errand, Malformed, Request, Run, Transfer, frame};
+use crate::protocol::peer::{Body, Entry, Errand, Malformed, Request, Run, Transfer};
 use crate::slots::slot_of;
 use crate::store::{Action, Archive, Blocked, Command, Mode, Outcome};
 

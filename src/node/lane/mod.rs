@@ -19,9 +19,10 @@ use super::{Counters, Host, Origin};
 use crate::cluster::{
     Assignment, ColumnId, Generation, GroupId, GroupReport, Layout, Node, Spec, View,
 };
+use crate::frame;
 use crate::group::{Context, Custody, Post, Shard};
 use crate::native::Answer;
-use crate::protocol::peer::{Body, Errand, Findings, Malformed, frame};
+use crate::protocol::peer::{Body, Errand, Findings, Malformed};
 use crate::queue::ByteQueue;
 use crate::slots::SLOTS;
 use crate::store::{Action, Command, Lookahead, Outcome};

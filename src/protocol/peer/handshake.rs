@@ -10,8 +10,9 @@ use hmac::{Hmac, KeyInit, Mac};
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
-use super::{VERSION, frame};
+use super::VERSION;
 use crate::cluster::Node;
+use crate::frame;
 
 const MAGIC: &[u8; 4] = b"XORC";
 const PREAMBLE_BYTES: usize = MAGIC.len() + 2;

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::native::{LoggerId, Receipt, SessionId};
 use crate::slots::Slots;
-use crate::store::Marks;
+use crate::store::Watermarks;
 
 /// Applying one twice in a row changes nothing more, as an index copy requires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -13,7 +13,7 @@ pub enum Posting {
     Write { session: SessionId, sequence: u64, confirmed: u64, receipt: Receipt },
     Forget(SessionId),
     Past(Slots, Past),
-    Marks(Slots, Marks),
+    Watermarks(Slots, Watermarks),
 }
 
 /// Where the items of some slots have come from.

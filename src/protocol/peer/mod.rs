@@ -2,7 +2,7 @@
 //! [`VERSION`].
 //!
 //! A stream opens with a [`Handshake`] and then carries [segments](Segment). The segments of one
-//! [`Channel`] form a byte stream of [frames](frame), each a [`Message`].
+//! [`Channel`] form a byte stream of [frames](crate::frame), each a [`Message`].
 
 mod entry;
 mod handshake;
@@ -12,8 +12,8 @@ mod scrub;
 mod segment;
 mod transfer;
 
+pub use crate::frame::Malformed;
 pub use entry::{Arrival, Entry, Term};
-pub use frame::Malformed;
 pub use handshake::{Handshake, Hello, Identity, Refusal};
 pub use ledger::{Past, Posting};
 pub use message::{
@@ -22,8 +22,6 @@ pub use message::{
 pub use scrub::{BadUnit, Findings, Scrub};
 pub use segment::{Segment, SegmentReader};
 pub use transfer::{Attempt, Errand, Transfer};
-
-pub(crate) use crate::frame;
 
 /// The version of the peer protocol.
 pub const VERSION: u16 = 1;

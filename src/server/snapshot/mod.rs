@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, watch};
 
 pub use self::directory::{Directory, gather_orphans};
-pub use self::order::Order;
+pub use self::order::OrderProgress;
 use super::coordinator::Reading;
 use super::worker::Workers;
 use crate::cluster::Node;
@@ -51,7 +51,7 @@ pub struct Archivist {
     reading: watch::Receiver<Reading>,
     readers: Semaphore,
     next_core: Cell<usize>,
-    order: RefCell<Order>,
+    order: RefCell<OrderProgress>,
     /// The cluster has been whole in this run, so what an earlier crash took is restored.
     has_served: Cell<bool>,
 }

@@ -16,7 +16,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// How far the latest order has got.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Order {
+pub struct OrderProgress {
     /// Counts this node's orders from 1.
     pub number: u64,
     /// Slots whose writes from before the order are all on disk.
@@ -25,14 +25,14 @@ pub struct Order {
 }
 
 impl Archivist {
-    pub fn order(&self) -> Order {
+    pub fn order(&self) -> OrderProgress {
         self.order.borrow().clone()
     }
 
     /// Starts an order in place of any other, and numbers it.
     pub fn start_order(self: &Rc<Self>) -> u64 {
         let number = self.order.borrow().number + 1;
-        self.order.replace(Order { number, ..Order::default() });
+        self.order.replace(OrderProgress { number, ..OrderProgress::default() });
         let mut runs = JoinSet::new();
         for run in self.reading.borrow().records.layout.map.assignments() {
             runs.spawn_local(self.clone().see_saved(number, run.slots));

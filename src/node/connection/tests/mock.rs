@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
+use crate::frame;
 use crate::node::connection::{Cache, Connection, Front};
 use crate::node::stats::Counters;
 use crate::node::topics::row;
 use crate::protocol::Topic;
-use crate::protocol::peer::frame;
 use crate::store::{Action, Change, Column, Command, Journal, Keeper, Limits, Outcome, Store};
 use crate::time::Time;
 
