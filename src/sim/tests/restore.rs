@@ -48,6 +48,23 @@ fn replays_cannot_push_the_clock_ever_further() {
     assert!(clocks[0] < clocks[1] && clocks[2] < clocks[0] + YEAR_US, "{clocks:?}");
 }
 
+/// `Unavailable` would leave the client in doubt, though the call has gone nowhere.
+#[test]
+fn a_call_to_a_vacant_column_is_told_to_come_again() {
+    let mut world = World::new(0, &Shape { spares: 1, ..SHAPE }, |_| {});
+    world.run_until("the cluster starts", |world| world.is_healed());
+    let mut wire = Wire::open(2, &mut world);
+    [0, 1].into_iter().for_each(|machine| world.crash(machine, true));
+    world.run_until("the column is given up", |world| world.view(0).owner(0).is_none());
+    // Time for the view to reach the gateway. The column stays vacant for a lease.
+    world.run_for(LEASE_US / 4);
+    let call = Call::Join { at: Slots::one(0), nonce: 0, logger: None };
+    wire.send(&Request::Call { key: b"", call }, &mut world);
+    world.run_for(LEASE_US / 10);
+    let reply = wire.poll(&mut world);
+    assert!(matches!(reply, Some(Reply::Answer(Answer::Early))), "{reply:?}");
+}
+
 /// Takes a step of a restore, through a machine that owns no column at first.
 fn tell(world: &mut World, step: Archive<'_>) -> Cue {
     let ((sender, cue), now_us) = (mpsc::channel(), world.now_us);

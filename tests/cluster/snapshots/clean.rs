@@ -41,6 +41,19 @@ fn a_cluster_on_etcd_comes_back_whole_after_sigusr1() {
     });
 }
 
+/// Others go on writing the columns that a node has handed over, so its files cannot vouch for them.
+#[test]
+fn only_a_stop_without_a_hand_over_counts_as_clean() {
+    let site = Site::<Deployment>::start("");
+    site.wait_restored();
+    for (node, signal, is_clean) in [(5, Signal::TERM, false), (4, Signal::USR1, true)] {
+        assert!(!site.has_stopped_cleanly(node));
+        site.nodes[node].signal(signal);
+        site.wait_exited(&[node]);
+        assert_eq!(site.has_stopped_cleanly(node), is_clean, "after {signal:?}");
+    }
+}
+
 fn stop_and_start<C: Restartable>(flags: &str, stop: impl FnOnce(&mut C)) {
     let mut site = Site::<C>::start("");
     let mut client = site.client(0);

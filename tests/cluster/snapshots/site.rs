@@ -93,6 +93,10 @@ impl<C: Restartable> Site<C> {
         wait_until("the restore", || self.live_nodes().into_iter().all(is_serving));
     }
 
+    pub fn has_stopped_cleanly(&self, node: usize) -> bool {
+        !self.data.path(&format!("node-{node}/running")).exists()
+    }
+
     pub fn files(&self, extension: &str) -> Vec<PathBuf> {
         let nodes = fs::read_dir(self.data.path("")).unwrap().map(|entry| entry.unwrap().path());
         nodes.flat_map(|node| files(&node, extension)).collect()
