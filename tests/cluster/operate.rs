@@ -7,8 +7,8 @@ use std::os::unix::fs::MetadataExt;
 use serde_json::Value;
 
 use crate::harness::{
-    Client, MIB, Process, SMALL, Sandbox, Signal, Site, fails, http, logs, seeded_rng, succeeds,
-    wait_until, xorcache,
+    Client, MIB, Process, SMALL, Sandbox, Scratch, Signal, Site, fails, http, logs, seeded_rng,
+    succeeds, wait_until, xorcache,
 };
 use crate::workload::{Misses, Model};
 
@@ -69,6 +69,12 @@ fn with_secret(site: &Site, node: usize) -> Operator {
     Operator::at(&site.sandbox, node, &format!("--secret-file {}", site.path("secret")))
 }
 
+/// Where `local` leaves the secret for its first node.
+fn left_secret(sandbox: &Sandbox) -> String {
+    let user = fs::metadata("/proc/self").unwrap().uid();
+    format!("/tmp/xorcache-{user}/{}", sandbox.addr(100))
+}
+
 #[test]
 fn under_etcd_a_node_is_drained_and_removed() {
     let site = Site::start(1, "");
@@ -86,8 +92,7 @@ fn under_local_a_node_is_drained_and_removed_with_the_secret_that_local_left() {
     let sandbox = Sandbox::acquire();
     let mut local = Process::xorcache(&sandbox, &format!("local {SMALL} --nodes 3 --spares 1"));
     local.wait_ready();
-    let user = fs::metadata("/proc/self").unwrap().uid();
-    let secret = format!("/tmp/xorcache-{user}/{}", sandbox.addr(100));
+    let secret = left_secret(&sandbox);
     assert_eq!(fs::metadata(&secret).unwrap().mode() & 0o777, 0o600);
 
     Operator::at(&sandbox, 0, "").drain_and_remove("node-0", Client::connect(sandbox.addr(1)));
@@ -146,6 +151,33 @@ fn without_the_secret_there_is_neither_a_change_nor_a_link() {
     assert_eq!(stranger.stdout(), "", "it must not say that it is ready");
     fails(operator.run("drain n1"), 1, "no spare is waiting");
     operator.wait_whole();
+}
+
+#[test]
+fn the_secret_that_a_killed_local_left_is_not_used_for_the_next_server_on_its_ports() {
+    let (sandbox, files) = (Sandbox::acquire(), Scratch::create());
+    let mut local = Process::xorcache(&sandbox, &format!("local {SMALL} --nodes 3"));
+    local.wait_ready();
+    local.signal(Signal::KILL);
+    local.wait_exit();
+    sandbox.wait_free();
+    assert!(fs::exists(left_secret(&sandbox)).unwrap());
+
+    let (data, secret) = (files.path("data"), files.path("secret"));
+    fs::write(&secret, "a secret for the tests").unwrap();
+    let serve = format!("serve -t 1 --data-dir {}", data.display());
+    let operator = Operator::at(&sandbox, 0, "");
+    let mut server =
+        Process::xorcache(&sandbox, &format!("{serve} --secret-file {}", secret.display()));
+    server.wait_ready();
+    fails(operator.run("snapshot"), 2, "give --secret-file");
+    drop(server);
+    sandbox.wait_free();
+
+    // Without a file it leaves a secret of its own, in the place of the stale one.
+    let mut server = Process::xorcache(&sandbox, &serve);
+    server.wait_ready();
+    succeeds(operator.run("snapshot"));
 }
 
 #[test]
