@@ -1,6 +1,8 @@
 //! One suite for both transports. `make test-rdma` runs the part that needs a device.
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::atomic::AtomicU16;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use super::*;
@@ -37,7 +39,10 @@ impl End {
     }
 
     fn at(ip: IpAddr, transport: Transport) -> End {
-        let listener = net::listen((ip, 0).into()).unwrap();
+        // rdma_cm has ports of its own, so TCP cannot tell which of them are free.
+        static NEXT_PORT: AtomicU16 = AtomicU16::new(20_000);
+        let port = if ip.is_loopback() { 0 } else { NEXT_PORT.fetch_add(1, Relaxed) };
+        let listener = net::listen((ip, port).into()).unwrap();
         let address = listener.local_addr().unwrap();
         let port = PeerPort::open(vec![listener], transport).unwrap().remove(0);
         let mut network = Network::new(Arc::new(Doorbell::new().unwrap())).unwrap();
