@@ -3,7 +3,7 @@
 use std::{io, slice};
 
 use io_uring::types::BufRingEntry;
-use memmap2::{MmapOptions, MmapRaw};
+use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use super::ring::Ring;
 
@@ -54,6 +54,10 @@ impl Buffers {
             MmapOptions::new().len(len_bytes).map_anon().map(MmapRaw::from)
         };
         let (entries, memory) = (map(size_of::<BufRingEntry>())?, map(pool.buffer_bytes())?);
+        if pool == Pool::Peer {
+            // Peers fill these, and they make up one huge page. Small pages work too, more slowly.
+            let _ = memory.advise(Advice::HugePage);
+        }
         let mut buffers = Buffers { pool, entries, memory, tail: 0 };
         (0..pool.buffers()).for_each(|id| buffers.recycle(id));
         Ok(buffers)
