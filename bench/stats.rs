@@ -1,12 +1,11 @@
 //! Asking a server about itself.
 
-use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::str::FromStr;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 
 const MAX_STATS_BYTES: u64 = 1 << 20;
 /// Redis's names for the figures that benchmarks use, and memcached's.
@@ -17,8 +16,9 @@ const SYNONYMS: [(&str, &str); 4] = [
     ("used_cpu_sys", "rusage_system"),
 ];
 
-#[derive(Default)]
-pub struct Stats(BTreeMap<String, String>);
+/// Lines of `STAT name value`. They are parsed only on demand, since a benchmark that polls shares
+/// the CPUs with what it measures.
+pub struct Stats(String);
 
 /// A connection that can be asked again and again.
 pub struct Probe {
@@ -33,7 +33,8 @@ pub fn connect(server: SocketAddr, timeout: Duration) -> Result<TcpStream> {
 
 impl Stats {
     pub fn get<T: FromStr>(&self, name: &str) -> Result<T> {
-        let figure = self.0.get(name).and_then(|text| text.parse().ok());
+        let rest = self.0.split_once(&format!("STAT {name} "));
+        let figure = rest.and_then(|(_, rest)| rest.lines().next()?.parse().ok());
         figure.with_context(|| format!("stats lack {name}"))
     }
 }
@@ -57,11 +58,11 @@ impl Probe {
         let len = len.with_context(|| format!("{} answers INFO with {header:?}", self.server))?;
         let mut text = String::new();
         (&mut self.stream).take(len.min(MAX_STATS_BYTES) + 2).read_to_string(&mut text)?;
-        let pairs = text.lines().filter_map(|line| line.split_once(':')).map(|(name, value)| {
+        let lines = text.lines().filter_map(|line| line.split_once(':')).map(|(name, value)| {
             let synonym = SYNONYMS.iter().find(|pair| pair.0 == name);
-            (synonym.map_or(name, |pair| pair.1).into(), value.into())
+            format!("STAT {} {value}\n", synonym.map_or(name, |pair| pair.1))
         });
-        Ok(Stats(pairs.collect()))
+        Ok(Stats(lines.collect()))
     }
 
     /// Sends a line, and gives the first line of the reply.
@@ -73,13 +74,14 @@ impl Probe {
 
     fn read_stats(&mut self) -> Result<Stats> {
         self.stream.get_mut().write_all(b"stats\r\n")?;
-        let mut stats = Stats::default();
-        for line in (&mut self.stream).take(MAX_STATS_BYTES).lines() {
-            let line = line?;
+        let (mut reply, mut text) = ((&mut self.stream).take(MAX_STATS_BYTES), String::new());
+        loop {
+            let start = text.len();
+            ensure!(reply.read_line(&mut text)? > 0, "the reply was cut short");
             // Anything else is `END`, or the error of a proxy that has no `stats`.
-            let Some(stat) = line.strip_prefix("STAT ") else { return Ok(stats) };
-            stats.0.extend(stat.split_once(' ').map(|(name, value)| (name.into(), value.into())));
+            if !text[start..].starts_with("STAT ") {
+                return Ok(Stats(text));
+            }
         }
-        bail!("the reply was cut short")
     }
 }
