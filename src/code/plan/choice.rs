@@ -1,10 +1,15 @@
 //! Which plan a job gets, with which helpers in which order.
 
+use std::rc::Rc;
+
 use super::{ColumnSet, Plan, Planner, Recipe, Shape, Strategy, Traffic};
 
 /// `auto` minimises the sum of all links' busy times to this power, so the busiest count most. A
 /// higher one evens them out further, but with more chains, whose extra traffic costs more.
 const POWER: i32 = 3;
+/// `rdor` sends the least and has one hop, so another plan must be cheaper by this factor to be
+/// chosen. Loads are a little out of date, and a plan that only seems better costs every link.
+const RDOR_ADVANTAGE: f64 = 1.5;
 /// A column is decoded rather than copied only if its holder is this slow: it takes k times the
 /// traffic.
 const DETOUR_SLOWNESS: f64 = 4.0;
@@ -48,11 +53,13 @@ pub struct Situation {
     pub local: Option<u8>,
     pub target: Burden,
     pub helpers: Vec<Helper>,
+    /// No part has arrived yet, so the burdens do not show whether other groups are rebuilding too.
+    pub is_early: bool,
 }
 
 impl Planner {
     /// The plan for a job. `None` if the columns at hand do not determine the wanted one.
-    pub fn choose(&mut self, strategy: Strategy, mut job: Situation) -> Option<Plan> {
+    pub fn choose(&mut self, strategy: Strategy, mut job: Situation) -> Option<Rc<Plan>> {
         job.local.take_if(|column| job.zeroes.contains(*column));
         job.helpers.retain(|helper| !job.zeroes.contains(helper.column));
         // Data and the first parity decode fastest.
@@ -72,17 +79,20 @@ impl Planner {
         let first = job.helpers.get(..needed)?;
         match strategy.shape() {
             _ if needed == 0 => self.plan(job.recipe(Shape::Direct, &[])),
-            Some(Shape::Rdor) => {
-                let rdor = self.plan(job.recipe(Shape::Rdor, &job.helpers));
-                rdor.or_else(|| self.plan(job.recipe(Shape::Direct, first)))
-            }
+            Some(Shape::Rdor) => self.rdor_or(Shape::Direct, &job, first),
             Some(shape) => self.plan(job.recipe(shape, first)),
+            None if job.is_early => self.rdor_or(Shape::Chain, &job, first),
             None if job.is_bound_by_target(first) => self.plan(job.recipe(Shape::Chain, first)),
             None => self.lightest(&job, needed),
         }
     }
 
-    fn lightest(&mut self, job: &Situation, needed: usize) -> Option<Plan> {
+    fn rdor_or(&mut self, shape: Shape, job: &Situation, team: &[Helper]) -> Option<Rc<Plan>> {
+        let rdor = self.plan(job.recipe(Shape::Rdor, &job.helpers));
+        rdor.or_else(|| self.plan(job.recipe(shape, team)))
+    }
+
+    fn lightest(&mut self, job: &Situation, needed: usize) -> Option<Rc<Plan>> {
         let mut recipes = vec![job.recipe(Shape::Rdor, &job.helpers)];
         // A helper that is slow to receive does no harm as a leaf, so try it both ways.
         for runs_in in [0.0, 1.0] {
@@ -137,6 +147,7 @@ impl Situation {
             let Burden { sending, receiving } = burden(at);
             sending.cost_of(runs(traffic.sent)) + receiving.cost_of(runs(traffic.received))
         };
-        plan.traffic().iter().enumerate().map(cost).sum()
+        let cost: f64 = plan.traffic().iter().enumerate().map(cost).sum();
+        if plan.recipe.shape == Shape::Rdor { cost / RDOR_ADVANTAGE } else { cost }
     }
 }

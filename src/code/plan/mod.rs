@@ -10,6 +10,7 @@ mod step;
 #[cfg(test)]
 mod tests;
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -22,7 +23,7 @@ pub use self::step::{Input, Step};
 use super::Code;
 
 /// A recovery meets only a few, but a faulty leader could name thousands.
-const MAX_FORMULAS: usize = 256;
+const MAX_REMEMBERED: usize = 256;
 
 /// How an operator wants lost columns rebuilt.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -55,7 +56,7 @@ impl Strategy {
 }
 
 /// The way that one job's blocks take. See [`Strategy`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Shape {
     Direct,
     Rdor,
@@ -107,7 +108,7 @@ impl FromIterator<u8> for ColumnSet {
 }
 
 /// A plan as it travels.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Recipe {
     pub shape: Shape,
     pub wanted: u8,
@@ -126,31 +127,43 @@ impl Recipe {
     }
 }
 
-/// Makes plans for one code, and remembers the formulas that it has solved.
+/// Makes plans for one code, and remembers them. Plans with other shapes or orders share formulas.
 pub struct Planner {
     code: Code,
     formulas: BTreeMap<Problem, Option<Rc<Formula>>>,
+    plans: BTreeMap<Recipe, Rc<Plan>>,
 }
 
 impl Planner {
     pub fn new(code: Code) -> Planner {
-        Planner { code, formulas: BTreeMap::new() }
+        Planner { code, formulas: BTreeMap::new(), plans: BTreeMap::new() }
     }
 
     /// `None` if the recipe does not give its column. It may come from a peer.
-    pub fn plan(&mut self, recipe: Recipe) -> Option<Plan> {
-        let Recipe { shape, wanted, zeroes, ref helpers, local } = recipe;
+    pub fn plan(&mut self, recipe: Recipe) -> Option<Rc<Plan>> {
+        if let Some(plan) = self.plans.get(&recipe) {
+            return Some(plan.clone());
+        }
+        let plan = Rc::new(Plan::new(recipe.clone(), self.formula(&recipe)?));
+        if self.plans.len() >= MAX_REMEMBERED {
+            self.plans.clear();
+        }
+        self.plans.insert(recipe, plan.clone());
+        Some(plan)
+    }
+
+    fn formula(&mut self, recipe: &Recipe) -> Option<Rc<Formula>> {
+        let &Recipe { shape, wanted, zeroes, ref helpers, local } = recipe;
         let sources: ColumnSet = helpers.iter().copied().chain(local).collect();
         if sources.len() != recipe.sources() {
             return None;
         }
-        if self.formulas.len() >= MAX_FORMULAS {
+        if self.formulas.len() >= MAX_REMEMBERED {
             self.formulas.clear();
         }
         let problem = Problem { wanted, zeroes, sources, local, is_rdor: shape == Shape::Rdor };
         let solve = || problem.solve(self.code).map(Rc::new);
-        let formula = self.formulas.entry(problem).or_insert_with(solve).clone()?;
-        Some(Plan { recipe, formula })
+        self.formulas.entry(problem).or_insert_with(solve).clone()
     }
 }
 
@@ -158,6 +171,9 @@ impl Planner {
 pub struct Plan {
     pub recipe: Recipe,
     formula: Rc<Formula>,
+    traffic: Vec<Traffic>,
+    /// A participant needs only its own.
+    steps: Vec<OnceCell<Step>>,
 }
 
 /// The bytes that cross one participant's link, per unit.
@@ -168,6 +184,18 @@ pub struct Traffic {
 }
 
 impl Plan {
+    fn new(recipe: Recipe, formula: Rc<Formula>) -> Plan {
+        let participants = recipe.helpers.len() + 1;
+        let steps = (0..participants).map(|_| OnceCell::new()).collect();
+        let plan = Plan { recipe, formula, traffic: Vec::new(), steps };
+        let mut traffic = vec![Traffic::default(); participants];
+        for (input, to) in plan.transfers() {
+            traffic[input.from].sent += input.bytes_per_unit;
+            traffic[to].received += input.bytes_per_unit;
+        }
+        Plan { traffic, ..plan }
+    }
+
     /// What each helper sends, and to whom.
     fn transfers(&self) -> impl Iterator<Item = (Input, usize)> {
         let (Recipe { shape, helpers, .. }, formula) = (&self.recipe, &self.formula);
@@ -180,17 +208,16 @@ impl Plan {
     }
 
     /// By participant.
-    pub fn traffic(&self) -> Vec<Traffic> {
-        let mut traffic = vec![Traffic::default(); self.recipe.helpers.len() + 1];
-        for (input, to) in self.transfers() {
-            traffic[input.from].sent += input.bytes_per_unit;
-            traffic[to].received += input.bytes_per_unit;
-        }
-        traffic
+    pub fn traffic(&self) -> &[Traffic] {
+        &self.traffic
     }
 
     /// The part of participant `at`.
-    pub fn step(&self, at: usize) -> Step {
+    pub fn step(&self, at: usize) -> &Step {
+        self.steps[at].get_or_init(|| self.derive_step(at))
+    }
+
+    fn derive_step(&self, at: usize) -> Step {
         let (Recipe { shape, helpers, local, .. }, formula) = (&self.recipe, &self.formula);
         let inputs: Vec<_> = self.transfers().filter(|it| it.1 == at).map(|it| it.0).collect();
         let own = helpers.get(at).copied().or(*local);

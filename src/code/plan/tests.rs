@@ -9,7 +9,14 @@ fn situation(code: Code, wanted: u8, local: Option<u8>, missing: &[u8]) -> Situa
     let is_helper = |column: &u8| Some(*column) != local && !missing.contains(column);
     let columns = (0..code.columns() as u8).filter(is_helper);
     let helpers = columns.map(|column| Helper { column, burden }).collect();
-    Situation { wanted, zeroes: ColumnSet::default(), local, target: burden, helpers }
+    Situation {
+        wanted,
+        zeroes: ColumnSet::default(),
+        local,
+        target: burden,
+        helpers,
+        is_early: false,
+    }
 }
 
 /// Two units of every column.
@@ -33,7 +40,7 @@ fn execute(plan: &Plan, columns: &[Vec<u8>]) -> Vec<(usize, Vec<u8>)> {
         assert!(step.inputs.iter().all(|it| sent[it.from].0 == at));
         let mut result = vec![0x5A; 2 * step.bytes_per_unit()];
         if step.to.is_some() {
-            step.run(0..2, own, &inputs, &mut result);
+            step.run(own, &inputs, &mut result);
         } else {
             result.copy_from_slice(own);
             step.run_in_place(&mut result, &inputs, &mut noise.clone());
@@ -129,10 +136,27 @@ fn auto_does_without_any_one_slow_helper() {
             let mut job = situation(code, 0, local, missing);
             job.helpers[slow].burden.sending.slowness = 10.0;
             let column = job.helpers[slow].column;
-            let recipe = Planner::new(code).choose(Strategy::Auto, job).unwrap().recipe;
+            let recipe = &Planner::new(code).choose(Strategy::Auto, job).unwrap().recipe;
             assert!(!recipe.helpers.contains(&column), "{recipe:?}");
         }
     }
+}
+
+#[test]
+fn auto_leaves_rdor_only_for_a_clear_gain() {
+    let shape = |code: &str, change: fn(&mut Situation)| {
+        let code = code.parse().unwrap();
+        let mut job = situation(code, 0, Some(4), &[0]);
+        change(&mut job);
+        Planner::new(code).choose(Strategy::Auto, job).unwrap().recipe.shape
+    };
+    assert_eq!(shape("rdp:4+2", |job| job.target.receiving.runs *= 1.5), Shape::Rdor);
+    assert_eq!(shape("rdp:4+2", |job| job.target.receiving.runs *= 4.0), Shape::Chain);
+    // A target that helps nobody is the only one, unless the others have yet to ask.
+    assert_eq!(shape("rdp:4+2", |job| job.target.sending.runs = 0.0), Shape::Chain);
+    let early = |job: &mut Situation| (job.target.sending.runs, job.is_early) = (0.0, true);
+    assert_eq!(shape("rdp:4+2", early), Shape::Rdor);
+    assert_eq!(shape("rs:4+2", early), Shape::Chain);
 }
 
 #[test]

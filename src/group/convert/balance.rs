@@ -70,6 +70,10 @@ impl Balance {
         rates.get(rates.len() * 3 / 4).map(|&rate| rate as f64)
     }
 
+    pub fn has_rates(&self) -> bool {
+        self.loads.iter().flat_map(|load| &load.link_rates).any(|&rate| rate > 0)
+    }
+
     /// By node.
     pub fn burdens(&self, spec: &Spec) -> Vec<Burden> {
         let usual = self.usual_rate().unwrap_or(0.0);

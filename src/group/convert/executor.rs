@@ -10,7 +10,7 @@ use super::WINDOW;
 use super::buffers::{Buffers, unshared};
 use crate::cluster::Node;
 use crate::code::Code;
-use crate::code::plan::{Planner, Recipe, Shape, Step};
+use crate::code::plan::{Plan, Planner, Recipe, Shape};
 use crate::group::Context;
 use crate::group::arena::Arena;
 use crate::output::Loan;
@@ -43,9 +43,10 @@ struct Part {
 }
 
 struct Duty {
-    step: Step,
-    recipe: Recipe,
+    plan: Rc<Plan>,
     participants: Vec<Node>,
+    /// Our place among them.
+    at: usize,
 }
 
 /// What an executor has done. A job is counted at its target.
@@ -95,9 +96,7 @@ impl Executor {
         }
         let plan = self.planner.plan(recipe).ok_or(UNPLANNED)?;
         cx.post.meter().charge(plan.traffic()[at], cx.spec, cx.now.mono_us);
-        let duty = Duty { step: plan.step(at), recipe: plan.recipe, participants };
-        self.admit(run, cx)?;
-        self.jobs.entry(run).or_default().duty = Some(duty);
+        admit(&mut self.jobs, run, cx)?.duty = Some(Duty { plan, participants, at });
         self.advance(run, arena, cx)
     }
 
@@ -110,8 +109,7 @@ impl Executor {
         cx: &mut Context<'_>,
     ) -> Result<bool, Malformed> {
         self.work.bytes_received += piece.len() as u64;
-        self.admit(run, cx)?;
-        let parts = &mut self.jobs.entry(run).or_default().parts;
+        let parts = &mut admit(&mut self.jobs, run, cx)?.parts;
         let at = parts.iter().position(|part| part.from == from).unwrap_or(parts.len());
         if at == parts.len() {
             let buffer = self.buffers.take(cx.spec)?;
@@ -125,13 +123,6 @@ impl Executor {
         if is_last { self.advance(run, arena, cx) } else { Ok(false) }
     }
 
-    fn admit(&self, run: Run, cx: &Context<'_>) -> Result<(), Malformed> {
-        if self.jobs.len() >= WINDOW * cx.view.rebuilding() && !self.jobs.contains_key(&run) {
-            return Err(Malformed("more jobs than the targets' windows allow"));
-        }
-        Ok(())
-    }
-
     /// Runs the step if it can.
     fn advance(
         &mut self,
@@ -140,18 +131,18 @@ impl Executor {
         cx: &mut Context<'_>,
     ) -> Result<bool, Malformed> {
         let job = self.jobs.get_mut(&run).expect("the caller made it");
-        let (Some(Duty { step, recipe, participants }), Some(inputs)) = (&job.duty, job.inputs())
+        let (Some(Duty { plan, participants, at }), Some(inputs)) = (&job.duty, job.inputs())
         else {
             return Ok(false);
         };
-        let units = cx.spec.run_units as usize;
+        let (step, recipe, units) = (plan.step(*at), &plan.recipe, cx.spec.run_units as usize);
         let lens = step.inputs.iter().map(|input| units * input.bytes_per_unit);
         if !lens.eq(inputs.iter().map(|bytes| bytes.len())) {
             return Err(UNPLANNED);
         }
         if let Some(to) = step.to {
             let (len, mut buffer) = (units * step.bytes_per_unit(), self.buffers.take(cx.spec)?);
-            step.run(0..units, arena.run(run), &inputs, unshared(&mut buffer));
+            step.run(arena.run(run), &inputs, unshared(&mut buffer));
             let mut piece = Loan { buffer, range: 0..0 };
             for start in (0..len.max(1)).step_by(PIECE_BYTES) {
                 piece.range = start..len.min(start + PIECE_BYTES);
@@ -174,14 +165,26 @@ impl Executor {
     }
 }
 
+/// The job for `run`, which is made if it is new.
+fn admit<'a>(
+    jobs: &'a mut BTreeMap<Run, Job>,
+    run: Run,
+    cx: &Context<'_>,
+) -> Result<&'a mut Job, Malformed> {
+    if jobs.len() >= WINDOW * cx.view.rebuilding() && !jobs.contains_key(&run) {
+        return Err(Malformed("more jobs than the targets' windows allow"));
+    }
+    Ok(jobs.entry(run).or_default())
+}
+
 impl Job {
     /// The step's inputs, if all have come.
     fn inputs(&self) -> Option<Vec<&[u8]>> {
-        let Duty { step, participants, .. } = self.duty.as_ref()?;
+        let Duty { plan, participants, at } = self.duty.as_ref()?;
         let whole = || self.parts.iter().filter(|part| part.is_complete);
         let part_of =
             |node| whole().find(|part| part.from == node).map(|part| &part.buffer[..part.len]);
-        step.inputs.iter().map(|input| part_of(participants[input.from])).collect()
+        plan.step(*at).inputs.iter().map(|input| part_of(participants[input.from])).collect()
     }
 }
 

@@ -121,6 +121,7 @@ impl Leader {
             local: job.frozen.iter().find(|answer| answer.node == target).map(|it| it.holds),
             target: burden(target),
             helpers: helpers().map(helper).collect(),
+            is_early: !self.balance.has_rates(),
         };
         let plan = self.planner.choose(spec.recovery_plan, situation)?;
         let holder = |&column: &u8| helpers().find(|it| it.holds == column).map(|it| it.node);
@@ -128,14 +129,14 @@ impl Leader {
             plan.recipe.helpers.iter().filter_map(holder).chain([target]).collect();
         let numbers: Vec<usize> = participants.iter().map(|&node| number_of(node, view)).collect();
         let traffic = plan.traffic();
-        for (&number, &traffic) in numbers.iter().zip(&traffic) {
+        for (&number, &traffic) in numbers.iter().zip(traffic) {
             self.balance.plan(number, traffic, spec);
         }
         let pace = match plan.recipe.sources() {
             0 => Pace { window: SWEEP_WINDOW, pause_us: 0 },
-            _ => self.balance.pace(&numbers, &traffic, spec),
+            _ => self.balance.pace(&numbers, traffic, spec),
         };
-        Some(Task { cut, recipe: plan.recipe, participants, pace })
+        Some(Task { cut, recipe: plan.recipe.clone(), participants, pace })
     }
 }
 
