@@ -22,7 +22,8 @@ use self::step::Operand;
 pub use self::step::{Input, Step};
 use super::Code;
 
-/// A recovery meets only a few, but a faulty leader could name thousands.
+/// Of formulas, and of plans. A wide code's helpers have thousands of orders, and a faulty leader
+/// could name any.
 const MAX_REMEMBERED: usize = 256;
 
 /// How an operator wants lost columns rebuilt.

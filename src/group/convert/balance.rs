@@ -24,6 +24,8 @@ pub struct Balance {
     /// The latest reports, plus the jobs planned since.
     loads: Vec<Load>,
     planned: Planned,
+    /// No report has had a link's rate yet. Rates expire between rare jobs, but this stays false.
+    pub is_early: bool,
 }
 
 /// By node, the bytes to send and to receive in all of the leader's plans so far.
@@ -32,7 +34,8 @@ pub struct Planned(Vec<(u64, u64)>);
 
 impl Balance {
     pub fn new(nodes: usize) -> Balance {
-        Balance { loads: vec![Load::default(); nodes], planned: Planned(vec![(0, 0); nodes]) }
+        let (loads, planned) = (vec![Load::default(); nodes], Planned(vec![(0, 0); nodes]));
+        Balance { loads, planned, is_early: true }
     }
 
     pub fn planned(&self) -> Planned {
@@ -43,6 +46,7 @@ impl Balance {
     pub fn report(&mut self, node: usize, mut load: Load, earlier: &Planned) {
         let (now, then) = (self.planned.0[node], earlier.0[node]);
         add(&mut load, now.0 - then.0, now.1 - then.1);
+        self.is_early &= load.link_rates.iter().all(|&rate| rate == 0);
         self.loads[node] = load;
     }
 
@@ -68,10 +72,6 @@ impl Balance {
         let mut rates: Vec<u64> = rates.filter(|&rate| rate > 0).collect();
         rates.sort_unstable();
         rates.get(rates.len() * 3 / 4).map(|&rate| rate as f64)
-    }
-
-    pub fn has_rates(&self) -> bool {
-        self.loads.iter().flat_map(|load| &load.link_rates).any(|&rate| rate > 0)
     }
 
     /// By node.
@@ -118,4 +118,19 @@ impl Balance {
 fn add(load: &mut Load, sent_bytes: u64, received_bytes: u64) {
     load.sent_bytes = load.sent_bytes.saturating_add(sent_bytes);
     load.received_bytes = load.received_bytes.saturating_add(received_bytes);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rates_that_expire_do_not_make_it_early_again() {
+        let mut balance = Balance::new(2);
+        for (rate, is_early) in [(0, true), (1000, false), (0, false)] {
+            let load = Load { link_rates: vec![0, rate], ..Load::default() };
+            balance.report(0, load, &balance.planned());
+            assert_eq!(balance.is_early, is_early);
+        }
+    }
 }

@@ -121,7 +121,7 @@ impl Leader {
             local: job.frozen.iter().find(|answer| answer.node == target).map(|it| it.holds),
             target: burden(target),
             helpers: helpers().map(helper).collect(),
-            is_early: !self.balance.has_rates(),
+            is_early: self.balance.is_early,
         };
         let plan = self.planner.choose(spec.recovery_plan, situation)?;
         let holder = |&column: &u8| helpers().find(|it| it.holds == column).map(|it| it.node);

@@ -55,7 +55,7 @@ impl Buffers {
         };
         let (entries, memory) = (map(size_of::<BufRingEntry>())?, map(pool.buffer_bytes())?);
         if pool == Pool::Peer {
-            // Peers fill these, and they make up one huge page. Small pages work too, more slowly.
+            // Peers fill these, and they make up one huge page where Linux aligns them, from 6.7 on.
             let _ = memory.advise(Advice::HugePage);
         }
         let mut buffers = Buffers { pool, entries, memory, tail: 0 };
