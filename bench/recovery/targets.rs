@@ -118,7 +118,7 @@ pub fn all() -> Vec<Target> {
             name: "loaded: throughput while rebuilding / normal".into(),
             bound: Bound::AtLeast(0.7),
             cases: vec![rdp(Auto, LOADED)],
-            figure: |of| of[0].throughput.map(|requests| requests.rebuilding / requests.normal),
+            figure: |of| of[0].client_share(),
         },
     ]);
     targets

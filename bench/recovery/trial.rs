@@ -17,7 +17,7 @@ const WARMUP: Duration = Duration::from_millis(500);
 /// How long normal throughput is measured.
 const BASELINE: Duration = Duration::from_millis(1500);
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub struct Outcome {
     #[serde(flatten)]
     pub case: Case,
@@ -128,6 +128,11 @@ fn fail_and_heal(case: Case, keys: u32, cluster: &mut Cluster) -> Result<Outcome
 }
 
 impl Outcome {
+    /// Under load, the part of their normal throughput that clients keep during the rebuild.
+    pub fn client_share(&self) -> Option<f64> {
+        self.throughput.map(|requests| requests.rebuilding / requests.normal)
+    }
+
     pub fn rebuilt_mb_per_sec(&self) -> f64 {
         self.lost_bytes as f64 / 1e6 / self.rebuild_secs
     }

@@ -38,6 +38,9 @@ pub struct Arguments {
     /// Data on the node that dies [default: by the rate, at most 192]
     #[arg(long, value_name = "MIB", value_parser = value_parser!(u64).range(1..=8192))]
     lose: Option<u64>,
+    /// Run all cases this many times over, and report the median run of each
+    #[arg(long, value_name = "N", default_value = "1", value_parser = value_parser!(u8).range(1..=25))]
+    rounds: u8,
     /// Where to write the table, JSON, plots and log
     #[arg(short, long, value_name = "DIR", default_value = "recovery-results")]
     output: PathBuf,
@@ -49,7 +52,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         let cause = anyhow!("there is no case to run: rdor needs RDP, and throttled needs a rate");
         return Err(BadUsage(cause).into());
     }
-    recovery::run(&cases, arguments.lose.map(|mib| mib << 20), &arguments.output)
+    let loss_bytes = arguments.lose.map(|mib| mib << 20);
+    recovery::run(&cases, arguments.rounds.into(), loss_bytes, &arguments.output)
 }
 
 impl Arguments {
