@@ -52,6 +52,14 @@ impl Arena {
         reserved.map_or_else(|| Arena::mapped(len_bytes), Ok)
     }
 
+    /// Keeps the start on small pages. A worker has many arenas, and a huge page for the first item
+    /// of each wastes memory. Where a hypervisor has yet to back them, it also outlasts a lease.
+    pub fn begin_with_small_pages(&mut self) {
+        let Backing::Mapped { map, .. } = &self.backing else { return };
+        let skipped = self.start.addr().get() - map.as_ptr().addr();
+        let _ = map.advise_range(Advice::NoHugePage, skipped, HUGE_PAGE_BYTES.min(self.len_bytes));
+    }
+
     pub fn pages(&self) -> Pages {
         match self.backing {
             Backing::Reserved(_) => Pages::Reserved,
@@ -158,6 +166,14 @@ mod tests {
         println!("huge pages: {}", arena.pages().name());
         assert!(arena.bytes().as_ptr().addr().is_multiple_of(HUGE_PAGE_BYTES));
         assert!(arena.bytes() == vec![0; LEN_BYTES]);
+    }
+
+    #[test]
+    fn the_first_item_costs_no_huge_page() {
+        let mut arena = Arena::mapped(LEN_BYTES).unwrap();
+        arena.begin_with_small_pages();
+        arena.bytes_mut()[0] = 7;
+        assert!(is_resident(&arena, 0) && !is_resident(&arena, HUGE_PAGE_BYTES / 2));
     }
 
     #[test]

@@ -38,10 +38,11 @@ impl Machine {
 
 impl Host for Machine {
     fn arena(&self, len_bytes: usize) -> Box<dyn Memory> {
-        let arena = Arena::new(len_bytes, self.may_reserve).unwrap_or_else(|error| {
+        let mut arena = Arena::new(len_bytes, self.may_reserve).unwrap_or_else(|error| {
             tracing::error!("cannot map an arena of {len_bytes} bytes: {error}; lower -m");
             std::process::exit(1)
         });
+        arena.begin_with_small_pages();
         let mut worst = self.pages();
         if worst.is_none_or(|worst| arena.pages() < worst) {
             *worst = Some(arena.pages());
