@@ -71,8 +71,7 @@ impl Jury {
             running.map(|member| (member.registration.node, Health::Up)).collect();
         let mut accusers: BTreeMap<Node, BTreeSet<Node>> = BTreeMap::new();
         for &node in verdicts.keys() {
-            let report = records.member(node).and_then(|member| member.report.as_ref());
-            for suspect in report.iter().flat_map(|report| &report.suspects) {
+            for suspect in records.report(node).iter().flat_map(|report| &report.suspects) {
                 if verdicts.contains_key(suspect) {
                     accusers.entry(*suspect).or_default().insert(node);
                 }
@@ -105,7 +104,7 @@ fn most_blamed(
     let mut accusations = BTreeMap::<Node, usize>::new();
     accusers.values().flatten().for_each(|&by| *accusations.entry(by).or_default() += 1);
     accusers.iter().map(|(&node, by)| (node, by.len())).max_by_key(|&(node, count)| {
-        let is_absent = records.member(node).is_none_or(|member| member.report.is_none());
+        let is_absent = records.report(node).is_none();
         let quarrels = count + accusations.get(&node).copied().unwrap_or(0);
         (quarrels, is_absent, !records.has_shards(node))
     })

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{ColumnId, Epoch, Generation, GroupId, Layout, Seat, Spec, View};
+use super::{ColumnId, Epoch, Generation, GroupId, Layout, Role, Seat, Spec, State, View};
 
 /// A node's name, shortened for frames and views.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -52,6 +52,9 @@ pub struct Report {
     pub routes_by: Option<Generation>,
     /// It is about to stop, and wants its columns taken over first.
     pub leaving: bool,
+    /// It is about to write its last snapshots, so no column of its groups may change hands.
+    #[serde(default)]
+    pub halting: bool,
     /// It wants its seat moved to a spare, with no loss of redundancy.
     pub draining: bool,
 }
@@ -66,6 +69,9 @@ pub struct GroupReport {
     pub has_shard: bool,
     /// It owns a column, and all followers have resumed.
     pub serving: bool,
+    /// It would be serving, but its column is being restored from snapshots.
+    #[serde(default)]
+    pub restoring: bool,
     /// Its shard has every unit and every index that its role calls for.
     pub complete: bool,
     /// Bytes in use that are still to convert. For display only.
@@ -165,9 +171,14 @@ impl Records {
         self.removed_through = self.removed_through.max(node.incarnation);
     }
 
+    /// What `node` last said, if the coordinator hears it.
+    pub fn report(&self, node: Node) -> Option<&Report> {
+        self.member(node)?.report.as_ref()
+    }
+
     /// What `node` last said about `group`.
     pub fn group_report(&self, node: Node, group: GroupId) -> Option<&GroupReport> {
-        self.member(node)?.report.as_ref()?.groups.iter().find(|report| report.group == group)
+        self.report(node)?.groups.iter().find(|report| report.group == group)
     }
 
     /// Whether `node` has a shard in any group.
@@ -184,6 +195,30 @@ impl Records {
     /// What the owner of a data column last said about it.
     pub fn owner_report(&self, id: ColumnId) -> Option<&GroupReport> {
         self.group_report(self.views.get(&id.group)?.owner(id.column)?, id.group)
+    }
+
+    /// Whether an owner is taking over or rebuilding its column with `helper`'s help, and can
+    /// finish. Until then it can write no snapshot, and the last owner has kept nothing.
+    pub fn is_needed(&self, helper: Node) -> bool {
+        let is_up = |role: &Role| {
+            self.report(role.node).is_some()
+                && self.accusers(role.node).all(|by| by.registration.node != helper)
+        };
+        self.views.values().filter(|view| view.role(helper).is_some()).any(|view| {
+            let reports = |role: &Role, test: fn(&GroupReport) -> bool| {
+                let report = self.group_report(role.node, view.group);
+                report.is_some_and(|report| report.epoch == view.epoch && test(report))
+            };
+            let is_taking_over = |role: &Role| {
+                view.owned_by(role.node).is_some()
+                    && !reports(role, |it| it.serving || it.restoring)
+            };
+            let is_rebuilding =
+                |role: &Role| role.state == State::Converting && !reports(role, |it| it.complete);
+            // A takeover waits for the newcomers too.
+            (view.whole().any(is_taking_over) && view.roles.iter().all(is_up))
+                || (view.whole().any(is_rebuilding) && view.whole().all(is_up))
+        })
     }
 
     /// Whether every slot has an owner that serves it.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::controller::available;
 use super::health::Verdicts;
-use super::{Epoch, GroupId, Health, Node, Owner, Records, Role, State, View};
+use super::{Epoch, GroupId, Health, Node, Owner, Records, Report, Role, State, View};
 
 /// For each vacancy, when no dropped shard can be serving it any more.
 pub(super) type Fences = BTreeMap<(GroupId, u8, Epoch), u64>;
@@ -30,8 +30,11 @@ impl<'a> Repair<'a> {
         }
         if any(|health| health != Health::Up) {
             self.handle_failures();
+        } else if self.view.roles.iter().any(|role| self.reports(role, |it| it.halting)) {
+            self.settle_substitutes();
         } else if !self.let_one_leave() {
-            self.settle();
+            self.settle_substitutes();
+            self.settle_newcomers();
             self.admit(fences, now_us);
         }
         let is_changed = self.next.roles != self.view.roles || self.next.owners != self.view.owners;
@@ -40,6 +43,10 @@ impl<'a> Repair<'a> {
 
     fn health(&self, role: &Role) -> Health {
         self.verdicts.of(role.node)
+    }
+
+    fn reports(&self, role: &Role, test: fn(&Report) -> bool) -> bool {
+        self.records.report(role.node).is_some_and(test)
     }
 
     /// Whether the whole shards that pass `test` determine every column.
@@ -66,10 +73,7 @@ impl<'a> Repair<'a> {
 
     /// Drops the shard of one node that is stopping, if the others suffice.
     fn let_one_leave(&mut self) -> bool {
-        let is_leaving = |role: &&Role| {
-            let report = self.records.member(role.node).and_then(|member| member.report.as_ref());
-            report.is_some_and(|report| report.leaving)
-        };
+        let is_leaving = |role: &&Role| self.reports(role, |it| it.leaving);
         let mut leaving = self.view.roles.iter().filter(is_leaving).map(|role| role.node);
         let Some(node) = leaving.find(|&node| self.can_decode(|role| role.node != node)) else {
             return false;
@@ -113,24 +117,30 @@ impl<'a> Repair<'a> {
         }
     }
 
-    /// Promotes the shards that report themselves complete in this very epoch.
-    fn settle(&mut self) {
+    /// The shards in `state` that report themselves complete in this very epoch.
+    fn completed(&self, state: State) -> impl Iterator<Item = &'a Role> + use<'a> {
         let (records, view) = (self.records, self.view);
-        let is_complete = |role: &Role| {
+        view.roles.iter().filter(move |role| {
             let report = records.group_report(role.node, view.group);
-            report.is_some_and(|report| report.epoch == view.epoch && report.complete)
-        };
-        for role in &mut self.next.roles {
-            if role.state == State::Converting && is_complete(role) {
-                role.state = State::Settled;
-            }
+            role.state == state && report.is_some_and(|it| it.epoch == view.epoch && it.complete)
+        })
+    }
+
+    fn settle_substitutes(&mut self) {
+        for converted in self.completed(State::Converting) {
+            let roles = self.next.roles.iter_mut().filter(|role| role.node == converted.node);
+            roles.for_each(|role| role.state = State::Settled);
         }
+    }
+
+    /// Puts each complete newcomer in the place of the shard that has its column.
+    fn settle_newcomers(&mut self) {
         // A substitute's unconverted units hold the parity that a newcomer may be building.
         // Counting both as whole would count one column twice.
         if self.next.roles.iter().any(|role| role.state == State::Converting) {
             return;
         }
-        for built in view.roles.iter().filter(|role| !role.is_whole() && is_complete(role)) {
+        for built in self.completed(State::Building) {
             self.next.roles.retain(|role| role.column != built.column);
             self.next.roles.push(Role { state: State::Settled, ..*built });
             if let Some(owner) = self.next.owners.get_mut(usize::from(built.column)) {

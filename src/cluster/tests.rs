@@ -157,6 +157,49 @@ fn losing_touch_with_the_coordinator_costs_no_shard() {
 }
 
 #[test]
+fn a_stopping_node_stays_for_an_owner_that_is_taking_over_or_rebuilding() {
+    let (mut records, mut controller) = cluster();
+    let report = |records: &mut Records, at: usize, entry: GroupReport| {
+        let entry = GroupReport { epoch: records.views[&0].epoch, has_shard: true, ..entry };
+        records.members.get_mut(&node(at).id).unwrap().report.as_mut().unwrap().groups =
+            vec![entry];
+    };
+    let complete = GroupReport { complete: true, ..GroupReport::default() };
+    let serving = GroupReport { serving: true, ..complete };
+    (0..3).for_each(|at| report(&mut records, at, serving));
+    report(&mut records, 3, complete);
+    assert!(records.is_needed(node(5)) && !records.is_needed(node(6)));
+    report(&mut records, 3, GroupReport { restoring: true, ..complete });
+    assert!(!records.is_needed(node(5)), "a restore is not worth the wait");
+
+    accuse(&mut records, &[0, 1, 2, 4, 5, 6, 7], &[3]);
+    assert_eq!(step(&mut records, &mut controller, 1), [0, 1, 2, 4, 5]);
+    (0..3).for_each(|at| report(&mut records, at, serving));
+    for entry in [complete, GroupReport { complete: false, ..serving }] {
+        report(&mut records, 4, entry);
+        accuse(&mut records, &[5], &[0]);
+        assert!(!records.is_needed(node(5)), "it cannot finish without node 0");
+        accuse(&mut records, &[5], &[]);
+        assert!(records.is_needed(node(5)));
+    }
+    report(&mut records, 4, serving);
+    assert!(!records.is_needed(node(5)));
+}
+
+#[test]
+fn no_column_changes_hands_by_choice_while_a_node_of_its_group_is_halting() {
+    let (mut records, mut controller) = cluster();
+    let say = |records: &mut Records, at: usize, report| {
+        records.members.get_mut(&node(at).id).unwrap().report = Some(report);
+    };
+    say(&mut records, 0, Report { leaving: true, ..Report::default() });
+    say(&mut records, 4, Report { halting: true, ..Report::default() });
+    assert_eq!(step(&mut records, &mut controller, 1), [0, 1, 2, 3, 4, 5]);
+    say(&mut records, 4, Report::default());
+    assert_eq!(step(&mut records, &mut controller, 2), [1, 2, 3, 4, 5]);
+}
+
+#[test]
 fn more_than_m_suspects_are_waited_for() {
     let (mut records, mut controller) = cluster();
     accuse(&mut records, &[3, 4, 5, 6, 7], &[0, 1, 2]);

@@ -244,7 +244,9 @@ impl Shard {
     /// Fills in what the controller needs to know.
     pub fn report(&self, report: &mut GroupReport) {
         report.has_shard = true;
-        report.serving = self.owner.as_ref().is_some_and(Owner::is_serving) && !self.is_restoring();
+        let has_resumed = self.owner.as_ref().is_some_and(Owner::is_serving);
+        report.restoring = has_resumed && self.is_restoring();
+        report.serving = has_resumed && !report.restoring;
         report.complete = self.arena.holdings.has_all() && self.has_indexes();
         self.owner.iter().for_each(|owner| owner.report_departure(report));
     }

@@ -55,7 +55,7 @@ pub async fn run(
     let is_protected = records.spec.is_protected();
     let reading = watch::Sender::new(Reading { records, controller: None, asked_us: None });
     let workers = Rc::new(Workers::start(&config, node, &reading.borrow(), clients, peers)?);
-    let (report, leaving) = (watch::Sender::new(None), watch::Sender::new(false));
+    let (report, intent) = (watch::Sender::new(None), watch::Sender::new(Report::default()));
     let (orders, ordered) = mpsc::channel(MAX_ORDERS);
     let archivist = config.snapshots.as_ref().zip(directory).map(|(settings, directory)| {
         Archivist::new(node, settings, directory, workers.clone(), reading.subscribe())
@@ -80,7 +80,7 @@ pub async fn run(
         let hands_over = is_protected && how == Stop::Leave;
         let handing_over = async {
             if hands_over {
-                leaving.send_replace(true);
+                intent.send_modify(|intent| intent.leaving = true);
                 leave(node, report.subscribe(), reading.subscribe()).await;
             }
         };
@@ -88,8 +88,9 @@ pub async fn run(
             handing_over.await;
             return Ok(());
         };
+        let announce = || intent.send_modify(|intent| intent.halting = true);
         tokio::select! {
-            saved = archivist.close(hands_over.then_some(handing_over)) => saved,
+            saved = archivist.close(hands_over.then_some(handing_over), announce) => saved,
             _ = signals.next() => bail!("stopped before the last snapshot was written"),
         }
     };
@@ -100,7 +101,7 @@ pub async fn run(
             failed
         }
         failed = brief_workers(reading.subscribe(), &workers) => failed,
-        failed = merge_reports(workers.reports(), leaving.subscribe(), &report) => failed,
+        failed = merge_reports(workers.reports(), intent.subscribe(), &report) => failed,
         never = announce(&state, &manager, on_ready) => Ok(never),
         never = manager.feed_watchdog(&workers) => Ok(never),
         failed = workers.failure() => failed,
@@ -150,14 +151,14 @@ async fn brief_workers(
     }
 }
 
-/// Keeps `merged` the sum of the workers' reports, once each has made one.
+/// Keeps `merged` the sum of the node's `intent` and the workers' reports, once each has made one.
 async fn merge_reports(
     mut parts: watch::Receiver<Vec<Option<Report>>>,
-    mut leaving: watch::Receiver<bool>,
+    mut intent: watch::Receiver<Report>,
     merged: &watch::Sender<Option<Report>>,
 ) -> Result<Infallible> {
     loop {
-        let start = Report { leaving: *leaving.borrow_and_update(), ..Report::default() };
+        let start = intent.borrow_and_update().clone();
         let sum = parts.borrow_and_update().iter().try_fold(start, |mut sum, part| {
             sum.merge(part.as_ref()?);
             Some(sum)
@@ -167,7 +168,7 @@ async fn merge_reports(
         }
         tokio::select! {
             changed = parts.changed() => changed?,
-            changed = leaving.changed() => changed?,
+            changed = intent.changed() => changed?,
         }
     }
 }

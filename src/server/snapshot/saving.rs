@@ -10,17 +10,17 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Archivist;
 use super::file::{BLOCK_HEAD_BYTES, Summary, Writer};
-use crate::cluster::{GroupId, Records, State};
+use crate::cluster::GroupId;
 use crate::group::Page;
 use crate::node::Worker;
 use crate::store::{Archive, Cover, Cue};
 use crate::sys::clock;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
-/// How long a group that has stalled may hold up the other columns' snapshots.
+/// How long a stalled group, or the coordinator, may hold up snapshots.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// How long a stopping node waits for substitutes, which need it to finish their columns.
-const CONVERSION_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long a stopping node waits for new owners, which need it to finish their columns.
+const TAKEOVER_TIMEOUT: Duration = Duration::from_secs(60);
 /// Pages gather into blocks of at least this size.
 const BLOCK_BYTES: usize = 64 << 10;
 
@@ -50,7 +50,12 @@ impl Archivist {
     }
 
     /// Lets the node hand over what it can, stops serving, and saves every column that remains.
-    pub async fn close(&self, hand_over: Option<impl Future<Output = ()>>) -> Result<()> {
+    /// `announce` must have it report that it is halting.
+    pub async fn close(
+        &self,
+        hand_over: Option<impl Future<Output = ()>>,
+        announce: impl FnOnce(),
+    ) -> Result<()> {
         // Only a node that keeps its columns can vouch for them.
         let is_clean = hand_over.is_none() && (self.has_served.get() || self.directory.was_clean);
         if let Some(hand_over) = hand_over {
@@ -59,9 +64,14 @@ impl Archivist {
             self.save_wanted(true).await;
             hand_over.await;
         }
+        announce();
+        // The records that show it also have the views that were on their way here.
         let mut reading = self.reading.clone();
-        let unneeded = reading.wait_for(|it| !self.is_needed(&it.records));
-        let is_needed = timeout(CONVERSION_TIMEOUT, unneeded).await.is_err();
+        let heard =
+            reading.wait_for(|it| it.records.report(self.node).is_some_and(|it| it.halting));
+        let _ = timeout(PATIENCE, heard).await;
+        let unneeded = reading.wait_for(|it| !it.records.is_needed(self.node));
+        let is_needed = timeout(TAKEOVER_TIMEOUT, unneeded).await.is_err();
         let seal = |worker: &mut Worker| {
             worker.seal();
             worker.want_snapshots()
@@ -69,29 +79,11 @@ impl Archivist {
         let owned = self.on_each_worker(seal).await;
         let saved = self.save_wanted(false).await;
         ensure!(saved >= owned, "only {saved} of this node's {owned} columns have a last snapshot");
-        ensure!(!is_needed, "stopped while a substitute still needed this node for its column");
+        ensure!(!is_needed, "stopped while a new owner still needed this node for its column");
         if is_clean {
             self.directory.mark_clean().await.context("cannot note the clean stop")?;
         }
         Ok(())
-    }
-
-    /// Whether a substitute is rebuilding a column with this node's help, and can finish.
-    fn is_needed(&self, records: &Records) -> bool {
-        records.views.values().filter(|view| view.role(self.node).is_some()).any(|view| {
-            let is_up = |node| {
-                records.member(node).is_some_and(|it| it.report.is_some())
-                    && records.accusers(node).all(|by| by.registration.node != self.node)
-            };
-            let is_complete = |node| {
-                records
-                    .group_report(node, view.group)
-                    .is_some_and(|it| it.epoch == view.epoch && it.complete)
-            };
-            let mut substitutes = view.whole().filter(|role| role.state == State::Converting);
-            view.whole().all(|role| is_up(role.node))
-                && substitutes.any(|role| !is_complete(role.node))
-        })
     }
 
     async fn on_each_worker(&self, job: fn(&mut Worker) -> usize) -> usize {

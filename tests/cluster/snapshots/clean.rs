@@ -4,7 +4,7 @@ use std::io::Write;
 use std::thread;
 
 use super::site::{Restartable, Site};
-use crate::harness::{Client, Deployment, Item, MIB, Request, Server, Signal, wait_until};
+use crate::harness::{Client, Deployment, Item, MIB, Request, Server, Signal, logs, wait_until};
 
 /// A restore that waited for clients' logs would not end in time.
 const NO_WAITING: &str = "--replay-wait 10m";
@@ -13,6 +13,21 @@ const KEYS: usize = 500;
 #[test]
 fn a_local_cluster_comes_back_whole_with_other_workers() {
     stop_and_start(&format!("{NO_WAITING} -t 2"), <Server as Restartable>::stop);
+}
+
+/// The signal often overtakes the new view on its way to the nodes.
+#[test]
+#[ignore = "long: make test-snapshots"]
+fn a_local_cluster_comes_back_whole_after_a_stop_inside_a_hand_back() {
+    for _ in 0..10 {
+        stop_and_start(NO_WAITING, |cluster: &mut Server| {
+            cluster.nodes[5].pause();
+            wait_until("the takeovers", || cluster.client(0).stats().is_settled(1));
+            cluster.nodes[5].signal(Signal::CONT);
+            logs(&cluster.process, "node-5 is handed column");
+            cluster.stop();
+        });
+    }
 }
 
 #[test]
