@@ -11,7 +11,7 @@ use crate::node::Stream;
 use crate::sys::{Doorbell, Event, Network, PeerPort, Transport, clock, net};
 
 const LINK: Stream = Stream::Peer(0);
-const RDMA_PATIENCE_US: u64 = 2_000_000;
+const RDMA_PATIENCE_US: u64 = 4_000_000;
 const TIMEOUT_SECS: u64 = 20;
 
 pub struct End {

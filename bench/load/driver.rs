@@ -83,7 +83,7 @@ impl<'a> Driver<'a> {
             }
             self.send(stopped_at.is_none() && self.schedule.is_none(), now);
             if signals.stop.load(Relaxed) {
-                stopped_at.get_or_insert(now);
+                stopped_at.get_or_insert_with(Instant::now);
             }
             let is_owed = |it: &Schedule| stopped_at.is_none_or(|end| it.due() <= end);
             let mut waits = self.connections.iter().map(|it| (it.0.waiting_since(), it.1));

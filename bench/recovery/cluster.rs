@@ -27,6 +27,7 @@ pub struct Launcher {
     _etcd: Process,
     /// Takes every process's standard error.
     log: File,
+    lease: Duration,
     clusters: u16,
 }
 
@@ -36,7 +37,7 @@ pub struct Cluster<'a> {
 }
 
 impl Launcher {
-    pub fn new(log: File) -> Result<Self> {
+    pub fn new(log: File, lease: Duration) -> Result<Self> {
         let mut secret = [0; 32];
         getrandom::fill(&mut secret)?;
         fs::write(format!("{SCRATCH}/secret"), secret.map(|byte| format!("{byte:02x}")).concat())?;
@@ -46,7 +47,7 @@ impl Launcher {
         );
         let mut etcd = Process::start(tool("etcd").args(flags.split(' ')), &log)?;
         etcd.wait_listening((OWN_IP, ETCD_PORT).into())?;
-        Ok(Self { _etcd: etcd, log, clusters: 0 })
+        Ok(Self { _etcd: etcd, log, lease, clusters: 0 })
     }
 
     /// A new cluster, ready to serve.
@@ -55,13 +56,15 @@ impl Launcher {
         let (nodes, code) = (0..case.code.columns(), case.code);
         let names: Vec<_> = nodes.clone().map(|node| format!("node{node}")).collect();
         let line = format!(
-            "init {} --node {} -t 1 --code {code} --recovery-plan {} --groups {} -m {} -I {}k",
+            "init {} --node {} -t 1 --code {code} --recovery-plan {} --groups {} -m {} -I {}k \
+             --lease {}ms",
             self.cluster_flags(),
             names.join(","),
             case.plan_name(),
             case.groups(),
             memory_bytes.div_ceil(1 << 20),
             case.setting.item_kib,
+            self.lease.as_millis(),
         );
         run(Command::new(env::current_exe()?).args(line.split(' ')))?;
 

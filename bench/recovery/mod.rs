@@ -13,6 +13,7 @@ mod watch;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
@@ -26,13 +27,19 @@ use trial::Outcome;
 /// Runs the cases in turn, `rounds` times over. Prints the table of their median runs, and writes it
 /// to `directory` with the JSON and the plots. A run that fails is left out, and fails the whole at
 /// the end.
-pub fn run(cases: &[Case], rounds: usize, loss_bytes: Option<u64>, directory: &Path) -> Result<()> {
+pub fn run(
+    cases: &[Case],
+    rounds: usize,
+    loss_bytes: Option<u64>,
+    lease: Duration,
+    directory: &Path,
+) -> Result<()> {
     let cannot_write = || format!("cannot write to {directory:?}");
     fs::create_dir_all(directory).with_context(cannot_write)?;
     sandbox::enter(|| {
         network::create(cases.iter().map(|case| case.code.columns()).max().unwrap_or(0))?;
         let log = File::create(directory.join("recovery.log")).with_context(cannot_write)?;
-        let mut launcher = cluster::Launcher::new(log).context("cannot start etcd")?;
+        let mut launcher = cluster::Launcher::new(log, lease).context("cannot start etcd")?;
         let (mut runs, count, steal) = (Vec::new(), rounds * cases.len(), Steal::so_far());
         for (serial, &case) in (1..=count).zip(cases.iter().cycle()) {
             eprint!("{serial}/{count} {case}: ");

@@ -82,8 +82,7 @@ pub fn run(case: Case, loss_bytes: u64, launcher: &mut Launcher) -> Result<Outco
 fn fail_and_heal(case: Case, keys: u32, cluster: &mut Cluster) -> Result<Outcome> {
     let (addresses, spare) = (cluster.addresses(), case.code.parity_columns());
     let is_loaded = case.setting.condition == Condition::Loaded;
-    let filled = Watch::connect(&addresses)?.sample()?;
-    ensure!(filled.is_settled(spare, keys), "{keys} items were stored, but: {filled:?}");
+    Watch::connect(&addresses)?.until("the fill", |now| now.is_settled(spare, keys))?;
     let lost_bytes = Watch::connect(&addresses[..=VICTIM])?.sample()?.item_bytes;
     let mut survivors = Watch::connect(&addresses[VICTIM + 1..])?;
     let mut sample_after = |time| {

@@ -1,6 +1,7 @@
 //! `xorcache bench recovery`: times recovery on shaped links.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use clap::{Args, value_parser};
@@ -38,6 +39,9 @@ pub struct Arguments {
     /// Data on the node that dies [default: by the rate, at most 192]
     #[arg(long, value_name = "MIB", value_parser = value_parser!(u64).range(1..=8192))]
     lose: Option<u64>,
+    /// The clusters' lease, which sets the time to detect the kill
+    #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = humantime::parse_duration)]
+    lease: Duration,
     /// Run all cases this many times over, and report the median run of each
     #[arg(long, value_name = "N", default_value = "1", value_parser = value_parser!(u8).range(1..=25))]
     rounds: u8,
@@ -53,7 +57,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         return Err(BadUsage(cause).into());
     }
     let loss_bytes = arguments.lose.map(|mib| mib << 20);
-    recovery::run(&cases, arguments.rounds.into(), loss_bytes, &arguments.output)
+    recovery::run(&cases, arguments.rounds.into(), loss_bytes, arguments.lease, &arguments.output)
 }
 
 impl Arguments {
