@@ -24,6 +24,7 @@ fn survives(code: &str, nodes: usize, kills: usize) {
     assert_eq!(server.live_nodes().len(), nodes, "a node died on its own");
 
     // This can only be survived with what the newcomers hold.
+    server.wait_settled(kills as u64);
     server.kill(&order[nodes - kills..]);
     ballast.verify(&mut server.client(order[0]));
 }

@@ -108,9 +108,9 @@ fn kill_under_load(
     let writers = Writers::start(server, survivors, misses, rng);
     writers.advance(100);
     let held = ballast.verify(&mut client);
+    let mut deadlines = Deadlines::store(&mut client, misses);
     // A node that stalled under the fill has been dropped, and would be a third failure.
     server.wait_settled(2);
-    let mut deadlines = Deadlines::store(&mut client, misses);
 
     if second == SecondKill::Together {
         server.kill(victims);
@@ -149,8 +149,10 @@ fn kill_in_turn(server: &Server, victims: &[usize], survivors: &[usize], when: S
         let stats = poll();
         let converting = received_bytes(&stats) > before;
         // The last answer is the freshest.
-        let rebuilding = stats.last().unwrap().number("cluster_rebuilding") > 0;
-        if rebuilding && (converting || when == SecondKill::DuringTakeover) {
+        let last = stats.last().unwrap();
+        let is_only_failure = last.number("cluster_tolerates") == 1;
+        let rebuilding = last.number("cluster_rebuilding") > 0;
+        if rebuilding && is_only_failure && (converting || when == SecondKill::DuringTakeover) {
             return Some(true);
         }
         (converting && stats.iter().all(|stats| stats.is_settled(1))).then_some(false)

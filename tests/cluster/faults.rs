@@ -10,6 +10,8 @@ use crate::harness::{
 use crate::history::Promise;
 use crate::workload::{Load, Rivals, Superseded, random_bytes, wait_whole};
 
+/// For the tests that must hold through false suspicions too.
+const DEFAULT_LEASE: &str = "--lease 500ms";
 const WAVES: usize = 20;
 /// How many heals get a try at timing a second kill.
 const ATTEMPTS: usize = 5;
@@ -41,11 +43,12 @@ on_both_coordinators! {
 }
 
 fn waves_of_two_kills_lose_nothing<C: Cluster>() {
-    let (mut cluster, mut rng) = (C::launch(""), seeded_rng());
+    let (mut cluster, mut rng) = (C::launch(DEFAULT_LEASE), seeded_rng());
     let load = Load::start(&cluster, 8 * MIB, &mut rng);
     for _ in 0..WAVES {
         let victims = rng.choose_multiple(0..NODES, 2);
         load.expect_deaths(&cluster, &victims);
+        load.wait_whole(&cluster);
         cluster.kill(&victims);
         // With etcd, this decides whether the deaths show by silence or by the restarts.
         if rng.bool() {
@@ -83,12 +86,14 @@ fn a_second_kill_during_healing_loses_nothing<C: Cluster>() {
     load.finish(&cluster);
 }
 
-/// Waits until data flows to a newcomer. False if it had all of it by then.
+/// Waits until data flows to a newcomer. False if it had all of it by then, or another node is
+/// out too.
 fn catch_healing(fleet: &Fleet, newcomer: usize) -> bool {
     let mut client = fleet.client(newcomer);
     wait_for("healing to begin", || {
         let stats = client.stats();
-        (stats.number("recovery_bytes_received") > MIB as u64).then(|| !stats.is_settled(2))
+        let is_flowing = stats.number("recovery_bytes_received") > MIB as u64;
+        is_flowing.then(|| stats.number("cluster_tolerates") == 1)
     })
 }
 
@@ -125,10 +130,12 @@ fn a_paused_owner_wakes_to_current_values<C: Cluster>() {
     load.finish(&cluster);
 }
 
+/// The lease is long, since a false suspicion would change which keys the dead have.
 fn three_kills_lose_only_the_keys_of_the_dead<C: Cluster>() {
-    let (mut cluster, mut rng) = (C::launch("--give-up-after 3s"), seeded_rng());
+    let (mut cluster, mut rng) = (C::launch("--lease 2s --give-up-after 8s"), seeded_rng());
     let (victims, before) = (rng.choose_multiple(0..NODES, 3), cluster.whole_status());
-    let mut survivor = cluster.client(cluster.others(&victims)[0]);
+    let gateway = cluster.others(&victims)[0];
+    let mut survivor = cluster.client(gateway);
     let mut item = |i: usize| (format!("key:{i}"), random_bytes(&mut rng, i * 8));
     let items: Vec<_> = (0..600).map(&mut item).collect();
     let store_all = |client: &mut Client| {
@@ -151,6 +158,11 @@ fn three_kills_lose_only_the_keys_of_the_dead<C: Cluster>() {
     rivals.expect_deaths(&victims);
     victims.iter().for_each(|&node| cluster.nodes[node].pause());
     cluster.kill(&victims);
+    // Two deaths may show before the third. Until the group is given up, their substitutes then
+    // serve the values that are kept in the index.
+    wait_until("the columns of the dead to be given up", || {
+        cluster.status(gateway).columns_lost() == before.columns_owned_by(&victims)
+    });
     check_all(&mut survivor, &victims);
 
     cluster.revive(&victims);
@@ -168,7 +180,7 @@ fn three_kills_lose_only_the_keys_of_the_dead<C: Cluster>() {
 
 fn saturated_cores_lose_nothing<C: Cluster>() {
     let secs = env::var("XORCACHE_TEST_BUSY_SECS").map_or(4, |secs| secs.parse().unwrap());
-    let cluster = C::launch("");
+    let cluster = C::launch(DEFAULT_LEASE);
     let load = Load::start(&cluster, 8 * MIB, &mut seeded_rng());
     let end = Instant::now() + Duration::from_secs(secs);
     thread::scope(|scope| {

@@ -63,6 +63,7 @@ fn a_dump_lists_the_keys_of_every_node_even_as_they_fail() {
     let replies = client.pipeline(keys.iter().map(|key| Request::set(key, b"value")));
     assert!(replies.iter().all(|reply| reply.is("STORED")));
     for victims in [&[][..], &[1, 2]] {
+        server.wait_settled(2);
         client.send(b"lru_crawler metadump all\r\n");
         server.kill(victims);
         let dump = client.read_until("END\r\n");

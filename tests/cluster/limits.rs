@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::time::{Duration, Instant};
 use std::{iter, thread};
 
-use crate::harness::{Client, MIB, Request, Server, seeded_rng, wait_for, wait_until};
+use crate::harness::{Client, LONG_LEASE, MIB, Request, Server, seeded_rng, wait_for, wait_until};
 use crate::workload::{LARGEST_VALUE_BYTES, random_bytes};
 
 const LIMIT_MIB: usize = 64;
@@ -21,7 +21,7 @@ fn standalone() -> Server {
 }
 
 fn cluster() -> Server {
-    Server::cluster(6, &format!("--no-restart -t 1 -m {LIMIT_MIB}"))
+    Server::cluster(6, &format!("--no-restart -t 1 -m {LIMIT_MIB} {LONG_LEASE}"))
 }
 
 #[track_caller]
@@ -143,7 +143,10 @@ fn a_standalone_node_keeps_its_limit_when_value_sizes_shift() {
 #[test]
 fn cluster_nodes_keep_their_limit_when_value_sizes_shift() {
     // The limit is each node's own, and fewer nodes fill sooner.
-    shift_value_sizes(&Server::cluster(4, &format!("--code rdp:2+2 --no-restart -m {LIMIT_MIB}")));
+    shift_value_sizes(&Server::cluster(
+        4,
+        &format!("--code rdp:2+2 --no-restart -m {LIMIT_MIB} {LONG_LEASE}"),
+    ));
 }
 
 #[test]

@@ -103,8 +103,8 @@ fn a_node_that_cannot_serve_the_client_says_why() {
 
 #[test]
 fn keys_go_straight_to_their_owners_and_writes_count_once_through_failures() {
-    let cluster = Server::cluster(NODES, "-t 2 -m 64 --no-restart");
-    let options = Options::default().timeout(PATIENCE).patience(Duration::from_secs(1));
+    let cluster = Server::cluster(NODES, "-t 2 -m 64 --no-restart --lease 2s");
+    let options = Options::default().timeout(PATIENCE).patience(Duration::from_secs(3));
     let client = Native::with(cluster.addr(0), options).unwrap();
     client.start(600, |client, at| async move {
         client.set(format!("n-{at}"), "0", NEVER).await.unwrap()
@@ -130,6 +130,7 @@ fn keys_go_straight_to_their_owners_and_writes_count_once_through_failures() {
         wait_until("more increments", || done.load(SeqCst) > before + 400);
     };
     progress();
+    cluster.wait_settled(2);
     // The seed goes too. A node that is stopped closes no connection.
     cluster.nodes[1].pause();
     cluster.kill(&[0]);

@@ -7,8 +7,8 @@ use std::os::unix::fs::MetadataExt;
 use serde_json::Value;
 
 use crate::harness::{
-    Client, MIB, Process, SMALL, Sandbox, Scratch, Signal, Site, fails, http, logs, seeded_rng,
-    succeeds, wait_until, xorcache,
+    Client, LONG_LEASE, MIB, Process, SMALL, Sandbox, Scratch, Signal, Site, fails, http, logs,
+    seeded_rng, succeeds, wait_until, xorcache,
 };
 use crate::workload::{Misses, Model};
 
@@ -38,6 +38,11 @@ impl Operator {
         nodes.map(|node| node["state"].as_str().unwrap()).collect::<Vec<_>>().join(" ")
     }
 
+    #[track_caller]
+    fn wait_states(&self, states: &str) {
+        wait_until(format!("the nodes to be {states:?}"), || self.states() == states);
+    }
+
     fn http(&self, request: &str) -> String {
         http(self.admin, request)
     }
@@ -51,7 +56,7 @@ impl Operator {
         let mut model = Model::new(Misses::Forbidden);
         model.fill(&mut client, &mut seeded_rng(), MIB);
         self.wait_whole();
-        wait_until("the spare", || self.states() == "running running running spare");
+        self.wait_states("running running running spare");
         assert!(succeeds(self.run(&format!("remove {name} --dry-run"))).contains("3 -> 2 nodes"));
         fails(self.run("drain nobody"), 1, "no node is registered as \"nobody\"");
 
@@ -78,19 +83,20 @@ fn left_secret(sandbox: &Sandbox) -> String {
 #[test]
 fn under_etcd_a_node_is_drained_and_removed() {
     let site = Site::start(1, "");
-    let mut nodes = site.cluster("");
+    let mut nodes = site.cluster(LONG_LEASE);
     nodes.push(site.serve(3, "--spare"));
     with_secret(&site, 0).drain_and_remove("n0", site.client(1));
     logs(&nodes[0], "removed from the cluster");
     succeeds(nodes.remove(0));
+    with_secret(&site, 1).wait_states("running running running");
     with_secret(&site, 1).wait_whole();
-    assert_eq!(with_secret(&site, 1).states(), "running running running");
 }
 
 #[test]
 fn under_local_a_node_is_drained_and_removed_with_the_secret_that_local_left() {
     let sandbox = Sandbox::acquire();
-    let mut local = Process::xorcache(&sandbox, &format!("local {SMALL} --nodes 3 --spares 1"));
+    let args = format!("local {SMALL} --nodes 3 --spares 1 {LONG_LEASE}");
+    let mut local = Process::xorcache(&sandbox, &args);
     local.wait_ready();
     let secret = left_secret(&sandbox);
     assert_eq!(fs::metadata(&secret).unwrap().mode() & 0o777, 0o600);
@@ -100,8 +106,8 @@ fn under_local_a_node_is_drained_and_removed_with_the_secret_that_local_left() {
     logs(&local, "node-3 is handed column 0 by node-0");
     logs(&local, "node-0 has ended: this node has been removed");
     let operator = Operator::at(&sandbox, 1, "");
+    operator.wait_states("running running running");
     operator.wait_whole();
-    assert_eq!(operator.states(), "running running running");
     local.signal(Signal::TERM);
     succeeds(local);
     assert!(!fs::exists(secret).unwrap());
@@ -110,15 +116,16 @@ fn under_local_a_node_is_drained_and_removed_with_the_secret_that_local_left() {
 #[test]
 fn removing_a_dead_node_gives_its_seat_to_a_spare_whose_zone_allows_it() {
     let site = Site::start(1, "");
-    succeeds(site.init(&format!("{SMALL} --node n0@a,n1@b,n2@c --replace-after 1h")));
+    succeeds(site.init(&format!("{SMALL} --node n0@a,n1@b,n2@c --lease 1s --replace-after 1h")));
     let flags = ["", "", "", "--spare --zone b"];
     let mut nodes = site.serve_all(&flags);
     nodes.iter_mut().for_each(Process::wait_ready);
     let operator = with_secret(&site, 2);
-    wait_until("the spare", || operator.states() == "running running running spare");
+    operator.wait_states("running running running spare");
     fails(operator.run("drain n0"), 1, "no spare fits");
 
     site.client(1).set("key", b"value");
+    operator.wait_whole();
     nodes[1].signal(Signal::KILL);
     wait_until("n1 to be dropped", || operator.status()["nodes"][1]["shards"] == 0);
     assert_eq!(operator.states(), "running down running spare");
@@ -145,9 +152,7 @@ fn without_the_secret_there_is_neither_a_change_nor_a_link() {
 
     let stranger = site.serve(3, &format!("--spare {wrong}"));
     logs(&stranger, "secret");
-    wait_until("the stranger to be shut out", || {
-        operator.states() == "running running running down"
-    });
+    operator.wait_states("running running running down");
     assert_eq!(stranger.stdout(), "", "it must not say that it is ready");
     fails(operator.run("drain n1"), 1, "no spare is waiting");
     operator.wait_whole();
@@ -183,7 +188,7 @@ fn the_secret_that_a_killed_local_left_is_not_used_for_the_next_server_on_its_po
 #[test]
 fn status_and_metrics_say_what_was_lost() {
     let site = Site::start(1, "");
-    let mut nodes = site.cluster("--give-up-after 2s");
+    let mut nodes = site.cluster("--give-up-after 4s");
     let operator = with_secret(&site, 2);
     let metric = |line: &str| {
         wait_until(line, || operator.http("GET /metrics").lines().any(|found| found == line));

@@ -9,7 +9,7 @@ use crate::harness::{Cluster, Deployment, Host, MIB, NODES, Network, seeded_rng,
 use crate::workload::{Load, Superseded};
 
 /// Two leases: long enough for a node that would answer wrongly to do so.
-const TEMPTATION: Duration = Duration::from_secs(1);
+const TEMPTATION: Duration = Duration::from_secs(2);
 
 struct Site<'a> {
     network: &'a Network,
@@ -48,6 +48,7 @@ impl Site<'_> {
     fn lose(&self, nodes: &[usize], cut: impl FnOnce(&Network)) {
         self.load.avoid(&self.cluster, nodes);
         let mut keys = Superseded::store(&self.cluster, nodes[0]);
+        self.load.wait_whole(&self.cluster);
         cut(self.network);
         keys.change_and_ask(&mut self.cluster.client(self.cluster.others(nodes)[0]));
         self.load.advance();
@@ -133,6 +134,7 @@ fn killing_the_controller_or_etcds_leader_loses_nothing() {
         let (controller, leader) = (site.controller(), site.cluster.etcd.leader());
         let victims = [controller, site.any_node_but(controller)];
         site.load.expect_deaths(&site.cluster, &victims);
+        site.load.wait_whole(&site.cluster);
         site.cluster.etcd.kill(leader);
         site.cluster.kill(&victims);
         site.load.advance();

@@ -3,7 +3,7 @@
 use std::net::Shutdown;
 use std::process::Command;
 
-use crate::harness::{MIB, Process, Reply, Request, Server, seeded_rng, wait_until};
+use crate::harness::{LONG_LEASE, MIB, Process, Reply, Request, Server, seeded_rng, wait_until};
 use crate::workload::{Deadlines, Misses, Model, Writers};
 
 const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
@@ -12,11 +12,11 @@ const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
 macro_rules! on_every_server {
     ($($check:ident),* $(,)?) => {$(
         mod $check {
-            use super::Server;
+            use super::{LONG_LEASE, Server};
 
             #[test]
             fn cluster() {
-                super::$check(&Server::cluster(6, "--no-restart"));
+                super::$check(&Server::cluster(6, &format!("--no-restart {LONG_LEASE}")));
             }
 
             #[test]

@@ -10,7 +10,7 @@ use crate::harness::{BINARY, MIB, Process, Sandbox, Scratch};
 #[test]
 fn a_small_case_is_measured_and_reported() {
     let (_turn, output) = (Sandbox::acquire(), Scratch::create());
-    let args = "bench recovery --code rs:3+1 --plan direct --rate 200 --lose 4 --rounds 2 --output";
+    let args = "bench recovery --code rs:3+1 --plan direct --rate 200 --lose 4 --rounds 2 --lease 2s --output";
     let mut command = Command::new(BINARY);
     let mut process = Process::spawn(command.args(args.split(' ')).arg(output.path("out")));
     assert_eq!(process.wait_exit(), Some(0));

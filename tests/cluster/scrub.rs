@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use crate::harness::{MIB, Server, seeded_rng, succeeds, xorcache};
+use crate::harness::{LONG_LEASE, MIB, Server, seeded_rng, succeeds, xorcache};
 use crate::workload::random_bytes;
 
 /// Flips a bit in every copy of `value` that a node of ours has in its arenas.
@@ -27,7 +27,7 @@ fn corrupt(pid: u32, value: &[u8]) {
 
 #[test]
 fn a_flipped_bit_is_named_and_repaired() {
-    let server = Server::cluster(6, "--no-restart -m 64");
+    let server = Server::cluster(6, &format!("--no-restart -m 64 {LONG_LEASE}"));
     let (mut client, value) = (server.client(0), random_bytes(&mut seeded_rng(), 1000));
     client.set("key", &value);
     let scrub = || xorcache(&format!("scrub --admin {}", server.ports[0].admin));

@@ -61,9 +61,9 @@ fn each_item_is_won_once_across_failovers() {
                 thread::sleep(Duration::from_millis(1));
             }
         };
-        server.wait_settled(2);
-        for victim in [4, 5] {
+        for (victim, failures) in [(4, 2), (5, 1)] {
             advance();
+            server.wait_tolerating(failures);
             server.kill(&[victim]);
         }
         advance();

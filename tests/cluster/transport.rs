@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use crate::harness::{MIB, Sandbox, Server, seeded_rng, wait_until, xorcache};
+use crate::harness::{LONG_LEASE, MIB, Sandbox, Server, seeded_rng, wait_until, xorcache};
 use crate::workload::{Misses, Model};
 
 /// Runs both ends of `bench link`, and checks the report.
@@ -27,7 +27,7 @@ fn bench_link_measures_tcp() {
 
 #[test]
 fn auto_says_why_it_uses_tcp_and_spinning_workers_serve() {
-    let server = Server::cluster(2, "--code copies:2 --busy-poll");
+    let server = Server::cluster(2, &format!("--code copies:2 --busy-poll {LONG_LEASE}"));
     let mut ballast = Model::new(Misses::Forbidden);
     ballast.fill(&mut server.client(0), &mut seeded_rng(), MIB);
     ballast.verify(&mut server.client(1));

@@ -1,5 +1,7 @@
 //! `xorcache doctor`, as a cluster is set up and as it breaks.
 
+use std::net::TcpStream;
+
 use crate::harness::{Process, SMALL, Signal, Site, http_body, succeeds, wait_until, xorcache};
 
 /// Checks the exit status, and that each of `lines` begins one of the report's.
@@ -24,7 +26,7 @@ fn it_follows_a_cluster_from_nothing_to_a_dead_peer() {
     let file = format!("--config {}", site.write("node.toml", text));
     examine(&file, 1, &["ok io_uring", "ok etcd 1 of 1", "FAIL definition", "fix: xorcache init"]);
 
-    succeeds(site.init(&format!("{SMALL} --node n0,n1,n2")));
+    succeeds(site.init(&format!("{SMALL} --node n0,n1,n2 --lease 1s")));
     examine(&file, 0, &["ok definition copies:2, 16 MiB", "warn cluster", "fix: start the node"]);
 
     let mut nodes = site.serve_all(&[""; 3]);
@@ -35,6 +37,7 @@ fn it_follows_a_cluster_from_nothing_to_a_dead_peer() {
 
     nodes[2].signal(Signal::KILL);
     wait_until("the death to show", || readiness() != "ready\n");
+    wait_until("its peer port to close", || TcpStream::connect(site.sandbox.addr(202)).is_err());
     examine(&file, 1, &["FAIL peers cannot reach n2 at", "fix: start those nodes"]);
 }
 

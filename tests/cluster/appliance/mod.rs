@@ -25,7 +25,7 @@ fn read(path: &str) -> String {
 
 /// Three running nodes, whose cluster and first zone are called [`UNRULY_NAME`].
 fn unruly_cluster(site: &Site) -> Nodes {
-    succeeds(site.init(&format!("{SMALL} --node n0@test,n1,n2")));
+    succeeds(site.init(&format!("{SMALL} --node n0@test,n1,n2 --lease 1s")));
     for key in ["/xorcache/test/definition", "/xorcache/test/layout"] {
         let record = site.etcd.ctl(&format!("get {key} --print-value-only"));
         let renamed = record.replace("\"test\"", &serde_json::to_string(UNRULY_NAME).unwrap());

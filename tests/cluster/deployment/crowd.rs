@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use rustix::process::{Resource, Rlimit, getrlimit, getuid, setrlimit};
 
 use super::{ask, run};
-use crate::harness::{BINARY, Client, MIB, PATIENCE, Sandbox, Server, wait_until};
+use crate::harness::{BINARY, Client, LONG_LEASE, MIB, PATIENCE, Sandbox, Server, wait_until};
 
 const CONNECTIONS: usize = 10_000;
 const HALF_SENT: usize = 1000;
@@ -23,7 +23,7 @@ fn ten_thousand_connections_stay_within_the_stated_memory() {
     let limit = getrlimit(Resource::Nofile);
     assert!(limit.maximum.is_none_or(|most| most > 11_000), "this test needs `ulimit -Hn 11000`");
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
-    let server = Server::cluster(6, "--no-restart -m 32 -c 10100");
+    let server = Server::cluster(6, &format!("--no-restart -m 32 -c 10100 {LONG_LEASE}"));
     let (mut bystander, value) = (server.client(0), vec![b'x'; VALUE_BYTES]);
     // Several keys, so that both this node and others own some.
     (0..10).for_each(|key| bystander.set(&format!("large:{key}"), &value));

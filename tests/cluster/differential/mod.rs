@@ -12,7 +12,7 @@ use std::thread;
 
 use fastrand::Rng;
 
-use crate::harness::{Client, MIB, Process, Server, seeded_rng, wait_until};
+use crate::harness::{Client, LONG_LEASE, MIB, Process, Server, seeded_rng, wait_until};
 
 const ROUNDS: usize = 400;
 const REQUESTS_PER_ROUND: usize = 60;
@@ -159,7 +159,7 @@ fn start_memcached(addr: SocketAddr) -> Process {
 #[test]
 fn a_cluster_answers_as_memcached_does() {
     let mut rng = seeded_rng();
-    let server = Server::cluster(6, "--no-restart -t 2");
+    let server = Server::cluster(6, &format!("--no-restart -t 2 {LONG_LEASE}"));
     let oracle_addr = server.sandbox.addr(399);
     let _memcached = start_memcached(oracle_addr);
     let (mut oracle, mut cluster) = (Side::new(oracle_addr), Side::new(server.addr(0)));

@@ -11,7 +11,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::fleet::{Ports, wait_served};
 use super::{
     BINARY, Cluster, Etcd, Fleet, Host, NODES, Node, Process, Sandbox, Scratch, wait_for,
-    wait_until,
+    wait_until, with_lease,
 };
 
 const SECRET: &str = "the secret that the members of this cluster share";
@@ -49,7 +49,7 @@ impl Deployment {
             node_flags: node_flags.to_owned(),
             sandbox,
         };
-        deployment.init(flags);
+        deployment.init(&with_lease(flags));
         let nodes = 0..hosts.len();
         deployment.processes = nodes.clone().map(|at| deployment.serve(at, SECRET)).collect();
         deployment.fleet.nodes = nodes.clone().map(|at| deployment.find(at)).collect();

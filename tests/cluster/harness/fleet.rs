@@ -85,6 +85,14 @@ impl Fleet {
         });
     }
 
+    /// Waits until every live node reports that the cluster would survive `failures` more.
+    pub fn wait_tolerating(&self, failures: u64) {
+        let mut clients = self.clients();
+        wait_until(format!("cluster_tolerates {failures} or more"), || {
+            clients.iter_mut().all(|it| it.stats().number("cluster_tolerates") >= failures)
+        });
+    }
+
     /// The first node's status, once every shard is where it belongs.
     pub fn whole_status(&self) -> Status {
         wait_for("the cluster to be whole", || Some(self.status(0)).filter(Status::is_whole))

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 
 use super::fleet::{Ports, wait_served};
-use super::{Cluster, Fleet, Host, NODES, Node, Process, Sandbox};
+use super::{Cluster, Fleet, Host, NODES, Node, Process, Sandbox, with_lease};
 
 /// Fields drop in order: a polite stop, then SIGKILL for stragglers, then the ports are free.
 pub struct Server {
@@ -15,7 +15,7 @@ pub struct Server {
 impl Server {
     /// `xorcache local --nodes NODES FLAGS`, ready to serve.
     pub fn cluster(nodes: usize, flags: &str) -> Self {
-        Self::start(nodes, &format!("local --nodes {nodes} {flags}"))
+        Self::start(nodes, &format!("local --nodes {nodes} {}", with_lease(flags)))
     }
 
     /// `xorcache serve FLAGS`, ready to serve.

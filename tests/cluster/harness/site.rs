@@ -3,7 +3,9 @@
 use std::fs;
 use std::ops::{Deref, DerefMut};
 
-use super::{Client, Etcd, Process, Sandbox, Scratch, Signal, succeeds, wait_until, xorcache};
+use super::{
+    Client, Etcd, Process, Sandbox, Scratch, Signal, succeeds, wait_until, with_lease, xorcache,
+};
 
 /// A small cluster that survives one failure.
 pub const SMALL: &str = "--code copies:2 -m 16 -t 1";
@@ -56,7 +58,7 @@ impl Site {
 
     /// Defines a small cluster of three nodes, and runs it.
     pub fn cluster(&self, init_flags: &str) -> Nodes {
-        succeeds(self.init(&format!("{SMALL} --node n0,n1,n2 {init_flags}")));
+        succeeds(self.init(&format!("{SMALL} --node n0,n1,n2 {}", with_lease(init_flags))));
         let mut nodes = self.serve_all(&[""; 3]);
         nodes.iter_mut().for_each(Process::wait_ready);
         nodes
@@ -69,8 +71,8 @@ impl Site {
     /// Restarts node 0, which the others survive only if a controller can act through etcd.
     pub fn check_failover(&self, nodes: &mut [Process]) {
         let (mut client, keys) = (self.client(1), || (0..50).map(|key| format!("key-{key}")));
-        wait_until("full redundancy", || client.stats().is_settled(1));
         keys().for_each(|key| client.set(&key, key.as_bytes()));
+        wait_until("full redundancy", || client.stats().is_settled(1));
         nodes[0].signal(Signal::KILL);
         nodes[0].wait_exit();
         keys().for_each(|key| assert_eq!(client.get(&key), Some(key.into_bytes())));

@@ -28,6 +28,18 @@ impl Status {
         self.0["whole"] == true
     }
 
+    pub fn tolerates(&self) -> u64 {
+        self.0["tolerates"].as_u64().unwrap()
+    }
+
+    pub fn columns_lost(&self) -> usize {
+        self.0["columns_lost"].as_u64().unwrap() as usize
+    }
+
+    pub fn columns_owned_by(&self, nodes: &[usize]) -> usize {
+        self.owners().filter(|(_, shard)| nodes.contains(&number(&shard["node"]))).count()
+    }
+
     /// What the resize under way is doing.
     pub fn activity(&self) -> Option<&str> {
         self.0["resize"]["activity"].as_str()
@@ -62,10 +74,14 @@ impl Status {
 
     /// The node that owns `key`, by the documented hash, while every column has an owner.
     pub fn owner(&self, key: &str) -> usize {
-        let mut owners: Vec<_> = self.shards().filter(|(_, s)| s["owner"] == true).collect();
+        let mut owners: Vec<_> = self.owners().collect();
         owners.sort_by_key(|&(group, shard)| (group, column(shard)));
         let slot = xxhash_rust::xxh3::xxh3_64(key.as_bytes()) >> (u64::BITS - SLOT_BITS);
         number(&owners[(slot as usize * owners.len()) >> SLOT_BITS].1["node"])
+    }
+
+    fn owners(&self) -> impl Iterator<Item = (usize, &Value)> {
+        self.shards().filter(|(_, shard)| shard["owner"] == true)
     }
 
     fn shards(&self) -> impl Iterator<Item = (usize, &Value)> {

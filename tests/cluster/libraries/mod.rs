@@ -4,7 +4,9 @@
 use std::fs;
 use std::process::Command;
 
-use crate::harness::{Process, Sandbox, Scratch, Server, make_certificates, wait_until};
+use crate::harness::{
+    LONG_LEASE, Process, Sandbox, Scratch, Server, make_certificates, wait_until,
+};
 
 const HERE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cluster/libraries");
 /// Debian's Python and pylibmc, with requirements.txt on top. `make test` makes it.
@@ -39,7 +41,7 @@ fn libraries_keep_their_values_when_two_nodes_die() {
 /// Runs `modes` against a small cluster, on the address that the certificates name.
 fn exercise_guarded(files: &Scratch, flags: &str, modes: &[&str]) {
     let sandbox = Sandbox::acquire();
-    let args = format!("local --code copies:2 -m 32 -l 127.0.0.2 {flags}");
+    let args = format!("local --code copies:2 -m 32 -l 127.0.0.2 {LONG_LEASE} {flags}");
     let mut cluster = Process::xorcache(&sandbox, &args);
     cluster.wait_ready();
     exercise(files, sandbox.addr(0).port(), modes, || ());

@@ -5,7 +5,7 @@ use std::ops::Deref;
 use std::path::{Path, PathBuf};
 
 use crate::harness::{
-    Cluster, Deployment, Host, NODES, Process, Scratch, Server, Signal, wait_until,
+    Cluster, Deployment, Host, NODES, Process, Scratch, Server, Signal, wait_until, with_lease,
 };
 
 pub const ALL: [usize; NODES] = [0, 1, 2, 3, 4, 5];
@@ -25,7 +25,7 @@ pub trait Restartable: Cluster {
 
 impl Restartable for Server {
     fn start(data: &Path, flags: &str) -> Self {
-        Server::cluster(NODES, &format!("-m 64 --data-dir {} {flags}", data.display()))
+        Server::cluster(NODES, &local_flags(data, flags))
     }
 
     fn crash(&mut self) {
@@ -40,7 +40,7 @@ impl Restartable for Server {
     }
 
     fn restart(&mut self, data: &Path, flags: &str) {
-        self.relaunch(NODES, &format!("local -m 64 --data-dir {} {flags}", data.display()));
+        self.relaunch(NODES, &format!("local {}", local_flags(data, flags)));
     }
 }
 
@@ -63,6 +63,10 @@ impl Restartable for Deployment {
         self.node_flags = node_flags(data, flags);
         self.revive(&ALL);
     }
+}
+
+fn local_flags(data: &Path, flags: &str) -> String {
+    with_lease(&format!("-m 64 --data-dir {} {flags}", data.display()))
 }
 
 fn node_flags(data: &Path, flags: &str) -> String {

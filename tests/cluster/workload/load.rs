@@ -54,6 +54,12 @@ impl Load {
         self.advance();
         self.rivals.advance(ROUNDS);
         self.rivals.expect_deaths(&[]);
+        self.wait_whole(fleet);
+    }
+
+    /// Call right before as many failures as the code tolerates. A node that has stalled since
+    /// the last look would be one more.
+    pub fn wait_whole(&self, fleet: &Fleet) {
         wait_whole(fleet, &self.placement);
     }
 

@@ -27,7 +27,7 @@ enum Kind {
 impl Superseded {
     /// Call while `owner` is well.
     pub fn store(fleet: &Fleet, owner: usize) -> Self {
-        let status = fleet.status(owner);
+        let status = fleet.whole_status();
         let keys = (0..).map(|i| format!("superseded:{i}")).filter(|k| status.owner(k) == owner);
         let kinds = [Kind::ReadAfterSet, Kind::ReadAfterDelete, Kind::SwapAfterSet];
         let probe = |(key, kind): (String, Kind)| {
