@@ -69,7 +69,7 @@ impl Controller {
 /// The node of this member, if it can be given a shard.
 pub(super) fn available(member: &Member, verdicts: &Verdicts) -> Option<Node> {
     let (node, report) = (member.registration.node, member.report.as_ref()?);
-    (verdicts.of(node) == Health::Up && !report.leaving).then_some(node)
+    (verdicts.of(node) == Health::Up && !report.leaving && !report.halting).then_some(node)
 }
 
 impl View {

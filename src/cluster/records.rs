@@ -183,7 +183,7 @@ impl Records {
 
     /// Whether `node` has a shard in any group.
     pub fn has_shards(&self, node: Node) -> bool {
-        self.views.values().any(|view| view.role(node).is_some())
+        self.views_with(node).next().is_some()
     }
 
     pub fn columns_owned_by(&self, node: Node) -> impl Iterator<Item = ColumnId> {
@@ -197,28 +197,43 @@ impl Records {
         self.group_report(self.views.get(&id.group)?.owner(id.column)?, id.group)
     }
 
-    /// Whether an owner is taking over or rebuilding its column with `helper`'s help, and can
-    /// finish. Until then it can write no snapshot, and the last owner has kept nothing.
-    pub fn is_needed(&self, helper: Node) -> bool {
-        let is_up = |role: &Role| {
-            self.report(role.node).is_some()
-                && self.accusers(role.node).all(|by| by.registration.node != helper)
-        };
-        self.views.values().filter(|view| view.role(helper).is_some()).any(|view| {
-            let reports = |role: &Role, test: fn(&GroupReport) -> bool| {
-                let report = self.group_report(role.node, view.group);
-                report.is_some_and(|report| report.epoch == view.epoch && test(report))
-            };
-            let is_taking_over = |role: &Role| {
-                view.owned_by(role.node).is_some()
-                    && !reports(role, |it| it.serving || it.restoring)
-            };
-            let is_rebuilding =
-                |role: &Role| role.state == State::Converting && !reports(role, |it| it.complete);
-            // A takeover waits for the newcomers too.
-            (view.whole().any(is_taking_over) && view.roles.iter().all(is_up))
-                || (view.whole().any(is_rebuilding) && view.whole().all(is_up))
+    pub fn is_halting(&self, node: Node) -> bool {
+        self.report(node).is_some_and(|report| report.halting)
+    }
+
+    /// Whether an owner is taking over its column with `helper`'s help, and can finish. Until then
+    /// it can write no snapshot, and the last owner has kept nothing.
+    pub fn takeover_needs(&self, helper: Node) -> bool {
+        self.views_with(helper).any(|view| {
+            view.roles.iter().any(|&Role { node, column, .. }| {
+                view.owner(column) == Some(node)
+                    && !self.says(node, view, |report| report.serving || report.restoring)
+                    && view.followers(column).chain([node]).all(|it| self.is_up(it, helper))
+            })
         })
+    }
+
+    /// Whether a substitute is rebuilding its column with `helper`'s help, and can finish.
+    pub fn rebuild_needs(&self, helper: Node) -> bool {
+        self.views_with(helper).any(|view| {
+            let mut substitutes = view.whole().filter(|role| role.state == State::Converting);
+            substitutes.any(|role| !self.says(role.node, view, |report| report.complete))
+                && view.whole().all(|role| self.is_up(role.node, helper))
+        })
+    }
+
+    /// Whether `node` has reported something that passes `test`, in the very epoch of `view`.
+    pub fn says(&self, node: Node, view: &View, test: fn(&GroupReport) -> bool) -> bool {
+        self.group_report(node, view.group).is_some_and(|it| it.epoch == view.epoch && test(it))
+    }
+
+    fn views_with(&self, node: Node) -> impl Iterator<Item = &View> {
+        self.views.values().filter(move |view| view.role(node).is_some())
+    }
+
+    /// Whether both the coordinator and `witness` hear `node`.
+    fn is_up(&self, node: Node, witness: Node) -> bool {
+        self.report(node).is_some() && self.accusers(node).all(|by| by.registration.node != witness)
     }
 
     /// Whether every slot has an owner that serves it.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::controller::available;
 use super::health::Verdicts;
-use super::{Epoch, GroupId, Health, Node, Owner, Records, Report, Role, State, View};
+use super::{Epoch, GroupId, Health, Node, Owner, Records, Role, State, View};
 
 /// For each vacancy, when no dropped shard can be serving it any more.
 pub(super) type Fences = BTreeMap<(GroupId, u8, Epoch), u64>;
@@ -30,11 +30,12 @@ impl<'a> Repair<'a> {
         }
         if any(|health| health != Health::Up) {
             self.handle_failures();
-        } else if self.view.roles.iter().any(|role| self.reports(role, |it| it.halting)) {
-            self.settle_substitutes();
+        } else if self.view.roles.iter().any(|role| self.records.is_halting(role.node)) {
+            // Parity may be completed, but no column may change hands.
+            let k = self.view.owners.len();
+            self.settle(|newcomer| usize::from(newcomer.column) >= k);
         } else if !self.let_one_leave() {
-            self.settle_substitutes();
-            self.settle_newcomers();
+            self.settle(|_| true);
             self.admit(fences, now_us);
         }
         let is_changed = self.next.roles != self.view.roles || self.next.owners != self.view.owners;
@@ -43,10 +44,6 @@ impl<'a> Repair<'a> {
 
     fn health(&self, role: &Role) -> Health {
         self.verdicts.of(role.node)
-    }
-
-    fn reports(&self, role: &Role, test: fn(&Report) -> bool) -> bool {
-        self.records.report(role.node).is_some_and(test)
     }
 
     /// Whether the whole shards that pass `test` determine every column.
@@ -65,7 +62,14 @@ impl<'a> Repair<'a> {
             health => health != Health::Dead,
         };
         if self.can_decode(is_up) {
-            self.drop_unless(is_up);
+            // A halting heir would neither serve a column nor save it. Its owner may yet do both.
+            let is_owner = |role: &Role| self.view.owned_by(role.node).is_some();
+            let orphans = || self.view.whole().filter(|role| is_owner(role) && !is_up(role));
+            let heirs = self.view.whole().filter(|role| !is_owner(role) && is_up(role));
+            let heirs = heirs.filter(|role| !self.records.is_halting(role.node)).count();
+            if orphans().count() <= heirs || !orphans().any(may_return) {
+                self.drop_unless(is_up);
+            }
         } else if !self.can_decode(may_return) {
             self.give_up();
         }
@@ -73,7 +77,7 @@ impl<'a> Repair<'a> {
 
     /// Drops the shard of one node that is stopping, if the others suffice.
     fn let_one_leave(&mut self) -> bool {
-        let is_leaving = |role: &&Role| self.reports(role, |it| it.leaving);
+        let is_leaving = |role: &&Role| self.records.report(role.node).is_some_and(|it| it.leaving);
         let mut leaving = self.view.roles.iter().filter(is_leaving).map(|role| role.node);
         let Some(node) = leaving.find(|&node| self.can_decode(|role| role.node != node)) else {
             return false;
@@ -82,14 +86,16 @@ impl<'a> Repair<'a> {
         true
     }
 
-    /// Drops shards, and hands each orphaned column to a whole parity shard, the lowest first.
+    /// Drops shards, and hands each orphaned column to a whole parity shard: the lowest that is
+    /// not halting.
     fn drop_unless(&mut self, keep: impl Fn(&Role) -> bool) {
         self.next.roles.retain(keep);
-        let k = self.next.owners.len() as u8;
+        let (k, records) = (self.next.owners.len() as u8, self.records);
+        let rank = |role: &&mut Role| (records.is_halting(role.node), role.column);
         for column in 0..k {
             if self.next.owner(column).is_some_and(|owner| self.next.role(owner).is_none()) {
                 let parities = self.next.roles.iter_mut().filter(|r| r.is_whole() && r.column >= k);
-                let heir = parities.min_by_key(|role| role.column).expect("k whole shards remain");
+                let heir = parities.min_by_key(rank).expect("k whole shards remain");
                 (heir.column, heir.state) = (column, State::Converting);
                 self.next.owners[usize::from(column)] = Owner::Node(heir.node);
             }
@@ -117,30 +123,23 @@ impl<'a> Repair<'a> {
         }
     }
 
-    /// The shards in `state` that report themselves complete in this very epoch.
-    fn completed(&self, state: State) -> impl Iterator<Item = &'a Role> + use<'a> {
+    /// Promotes the shards that report themselves complete in this very epoch, but of the newcomers
+    /// only those that are `welcome`.
+    fn settle(&mut self, welcome: impl Fn(&Role) -> bool) {
         let (records, view) = (self.records, self.view);
-        view.roles.iter().filter(move |role| {
-            let report = records.group_report(role.node, view.group);
-            role.state == state && report.is_some_and(|it| it.epoch == view.epoch && it.complete)
-        })
-    }
-
-    fn settle_substitutes(&mut self) {
-        for converted in self.completed(State::Converting) {
-            let roles = self.next.roles.iter_mut().filter(|role| role.node == converted.node);
-            roles.for_each(|role| role.state = State::Settled);
+        let is_complete = |role: &Role| records.says(role.node, view, |report| report.complete);
+        for role in &mut self.next.roles {
+            if role.state == State::Converting && is_complete(role) {
+                role.state = State::Settled;
+            }
         }
-    }
-
-    /// Puts each complete newcomer in the place of the shard that has its column.
-    fn settle_newcomers(&mut self) {
         // A substitute's unconverted units hold the parity that a newcomer may be building.
         // Counting both as whole would count one column twice.
         if self.next.roles.iter().any(|role| role.state == State::Converting) {
             return;
         }
-        for built in self.completed(State::Building) {
+        let newcomers = view.roles.iter().filter(|role| !role.is_whole() && welcome(role));
+        for built in newcomers.filter(|role| is_complete(role)) {
             self.next.roles.retain(|role| role.column != built.column);
             self.next.roles.push(Role { state: State::Settled, ..*built });
             if let Some(owner) = self.next.owners.get_mut(usize::from(built.column)) {

@@ -67,10 +67,13 @@ fn step(records: &mut Records, controller: &mut Controller, now_us: u64) -> Vec<
     records.views[&0].roles.iter().map(|role| role.node.incarnation).collect()
 }
 
+fn report_of(records: &mut Records, at: usize) -> &mut Report {
+    records.members.get_mut(&node(at).id).unwrap().report.as_mut().unwrap()
+}
+
 fn accuse(records: &mut Records, accusers: &[usize], suspects: &[usize]) {
     for &accuser in accusers {
-        let report = records.members.get_mut(&node(accuser).id).unwrap().report.as_mut().unwrap();
-        report.suspects = suspects.iter().map(|&at| node(at)).collect();
+        report_of(records, accuser).suspects = suspects.iter().map(|&at| node(at)).collect();
     }
 }
 
@@ -159,44 +162,48 @@ fn losing_touch_with_the_coordinator_costs_no_shard() {
 #[test]
 fn a_stopping_node_stays_for_an_owner_that_is_taking_over_or_rebuilding() {
     let (mut records, mut controller) = cluster();
-    let report = |records: &mut Records, at: usize, entry: GroupReport| {
-        let entry = GroupReport { epoch: records.views[&0].epoch, has_shard: true, ..entry };
-        records.members.get_mut(&node(at).id).unwrap().report.as_mut().unwrap().groups =
-            vec![entry];
-    };
-    let complete = GroupReport { complete: true, ..GroupReport::default() };
-    let serving = GroupReport { serving: true, ..complete };
-    (0..3).for_each(|at| report(&mut records, at, serving));
-    report(&mut records, 3, complete);
-    assert!(records.is_needed(node(5)) && !records.is_needed(node(6)));
-    report(&mut records, 3, GroupReport { restoring: true, ..complete });
-    assert!(!records.is_needed(node(5)), "a restore is not worth the wait");
+    let needs =
+        |records: &Records, at| (records.takeover_needs(node(at)), records.rebuild_needs(node(at)));
+    let serving = GroupReport { epoch: 1, serving: true, ..GroupReport::default() };
+    (0..3).for_each(|at| report_of(&mut records, at).groups = vec![serving]);
+    assert_eq!([5, 6].map(|at| needs(&records, at)), [(true, false), (false, false)]);
+    report_of(&mut records, 3).groups =
+        vec![GroupReport { serving: false, restoring: true, ..serving }];
+    assert_eq!(needs(&records, 5), (false, false), "a restore is not worth the wait");
 
     accuse(&mut records, &[0, 1, 2, 4, 5, 6, 7], &[3]);
     assert_eq!(step(&mut records, &mut controller, 1), [0, 1, 2, 4, 5]);
-    (0..3).for_each(|at| report(&mut records, at, serving));
-    for entry in [complete, GroupReport { complete: false, ..serving }] {
-        report(&mut records, 4, entry);
-        accuse(&mut records, &[5], &[0]);
-        assert!(!records.is_needed(node(5)), "it cannot finish without node 0");
-        accuse(&mut records, &[5], &[]);
-        assert!(records.is_needed(node(5)));
-    }
-    report(&mut records, 4, serving);
-    assert!(!records.is_needed(node(5)));
+    let serving = GroupReport { epoch: 2, ..serving };
+    (0..3).for_each(|at| report_of(&mut records, at).groups = vec![serving]);
+    assert_eq!(needs(&records, 5), (true, true));
+    accuse(&mut records, &[5], &[0]);
+    assert_eq!(needs(&records, 5), (true, false), "only the rebuild needs node 0");
+    accuse(&mut records, &[5], &[]);
+    report_of(&mut records, 4).groups = vec![serving];
+    assert_eq!(needs(&records, 5), (false, true));
+    report_of(&mut records, 4).groups = vec![GroupReport { complete: true, ..serving }];
+    assert_eq!(needs(&records, 5), (false, false));
 }
 
 #[test]
 fn no_column_changes_hands_by_choice_while_a_node_of_its_group_is_halting() {
     let (mut records, mut controller) = cluster();
-    let say = |records: &mut Records, at: usize, report| {
-        records.members.get_mut(&node(at).id).unwrap().report = Some(report);
-    };
-    say(&mut records, 0, Report { leaving: true, ..Report::default() });
-    say(&mut records, 4, Report { halting: true, ..Report::default() });
+    report_of(&mut records, 0).leaving = true;
+    report_of(&mut records, 4).halting = true;
     assert_eq!(step(&mut records, &mut controller, 1), [0, 1, 2, 3, 4, 5]);
-    say(&mut records, 4, Report::default());
+    report_of(&mut records, 4).halting = false;
     assert_eq!(step(&mut records, &mut controller, 2), [1, 2, 3, 4, 5]);
+}
+
+#[test]
+fn a_silent_owner_keeps_its_column_if_every_heir_is_halting() {
+    let (mut records, mut controller) = cluster();
+    [4, 5].into_iter().for_each(|at| report_of(&mut records, at).halting = true);
+    accuse(&mut records, &[0, 2, 3, 4, 5, 6, 7], &[1]);
+    assert_eq!(step(&mut records, &mut controller, 1), [0, 1, 2, 3, 4, 5]);
+    report_of(&mut records, 5).halting = false;
+    assert_eq!(step(&mut records, &mut controller, 2), [0, 2, 3, 4, 5]);
+    assert_eq!(records.views[&0].owner(1), Some(node(5)));
 }
 
 #[test]

@@ -160,6 +160,10 @@ fn three_kills_lose_only_the_keys_of_the_dead<C: Cluster>() {
     cluster.kill(&victims);
     // Two deaths may show before the third. Until the group is given up, their substitutes then
     // serve the values that are kept in the index.
+    for (key, value) in &items {
+        let may_miss = victims.contains(&before.owner(key));
+        assert!(survivor.get(key).map_or(may_miss, |found| found == *value), "{key} is wrong");
+    }
     wait_until("the columns of the dead to be given up", || {
         cluster.status(gateway).columns_lost() == before.columns_owned_by(&victims)
     });

@@ -13,6 +13,7 @@ use super::file::{BLOCK_HEAD_BYTES, Summary, Writer};
 use crate::cluster::GroupId;
 use crate::group::Page;
 use crate::node::Worker;
+use crate::server::coordinator::Reading;
 use crate::store::{Archive, Cover, Cue};
 use crate::sys::clock;
 
@@ -67,10 +68,11 @@ impl Archivist {
         announce();
         // The records that show it also have the views that were on their way here.
         let mut reading = self.reading.clone();
-        let heard =
-            reading.wait_for(|it| it.records.report(self.node).is_some_and(|it| it.halting));
-        let _ = timeout(PATIENCE, heard).await;
-        let unneeded = reading.wait_for(|it| !it.records.is_needed(self.node));
+        let heard = reading.wait_for(|it| it.records.is_halting(self.node));
+        let is_current = timeout(PATIENCE, heard).await.is_ok();
+        let unneeded = reading.wait_for(|Reading { records, .. }| {
+            !(records.rebuild_needs(self.node) || is_current && records.takeover_needs(self.node))
+        });
         let is_needed = timeout(TAKEOVER_TIMEOUT, unneeded).await.is_err();
         let seal = |worker: &mut Worker| {
             worker.seal();
