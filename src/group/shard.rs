@@ -11,7 +11,7 @@ use super::owner::{Ground, Owner};
 use super::replica::Replica;
 use super::rule::Rule;
 use super::scrub::Scrubber;
-use crate::cluster::{Assignment, Epoch, GroupReport, Node, Role};
+use crate::cluster::{Assignment, Epoch, GroupReport, Node, Role, Spec};
 use crate::protocol::peer::{Attempt, Cut, Malformed, Replication, Request};
 use crate::queue::ByteQueue;
 use crate::store::{Column, Command, Counts, Lookahead, Memory, Outcome};
@@ -252,11 +252,9 @@ impl Shard {
     }
 
     /// Fills in the figures that change with every write.
-    pub fn report_sizes(&self, report: &mut GroupReport, cx: &Context<'_>) {
+    pub fn report_sizes(&self, report: &mut GroupReport, spec: &Spec) {
         report.used_bytes = self.owned().map_or(0, Column::quota_used_bytes);
-        if self.target.is_some() || cx.layout.is_resizing() {
-            (report.converted_bytes, report.remaining_bytes) = self.progress(cx.spec);
-        }
+        (report.converted_bytes, report.remaining_bytes) = self.progress(spec);
     }
 
     fn owned_replica(&self) -> Option<&Replica> {

@@ -70,7 +70,7 @@ fn at_full_redundancy(fleet: &Fleet, resize: impl FnOnce() -> String) -> String 
 #[test]
 fn a_local_cluster_goes_to_eight_nodes_back_to_six_and_to_seven() {
     // Sixteen workers share the cores, and none may be suspected.
-    let (cluster, mut rng) = (Server::launch("-t 2 --lease 1500ms"), seeded_rng());
+    let (cluster, mut rng) = (Server::launch("-t 2 --lease 2500ms"), seeded_rng());
     let resize =
         |rest: &str| xorcache(&format!("local resize {rest} -p {}", cluster.addr(0).port()));
     fill_with_small_items(cluster.client(0), SMALL_ITEMS, 100);

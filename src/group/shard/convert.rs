@@ -104,7 +104,8 @@ impl Shard {
     pub(super) fn progress(&self, spec: &Spec) -> (u64, u64) {
         let holdings = &self.arena.holdings;
         let runs = holdings.runs_of(0..self.top() as usize);
-        let held = runs.clone().filter(|&run| holdings.has(run)).count();
+        let count = || runs.clone().filter(|&run| holdings.has(run)).count();
+        let held = if holdings.has_all() { runs.len() } else { count() };
         ((held * spec.run_bytes()) as u64, ((runs.len() - held) * spec.run_bytes()) as u64)
     }
 }

@@ -68,7 +68,7 @@ struct Group {
     view: View,
     shard: Option<Shard>,
     scrub: ScrubRequest,
-    /// The figures that change with every write, as of the last heartbeat.
+    /// The figures that change with every write, as of the last heartbeat or view.
     sizes: GroupReport,
 }
 
@@ -193,6 +193,7 @@ impl Lane {
             let arena = || self.host.arena(cx.spec.arena_bytes());
             let shard = group.shard.get_or_insert_with(|| Shard::new(role, arena(), &cx));
             shard.enter_epoch(role, &mut cx);
+            shard.report_sizes(&mut group.sizes, cx.spec);
         }
         group.scrub.send(&mut cx);
         for id in spec.columns_of(number) {
@@ -315,7 +316,7 @@ impl Lane {
             if let Some(shard) = shard {
                 let cx = &mut self.shared.context(view, &mut self.links);
                 shard.heartbeat(cx);
-                shard.report_sizes(sizes, cx);
+                shard.report_sizes(sizes, cx.spec);
                 self.links.relay(view);
             }
         }

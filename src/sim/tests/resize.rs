@@ -216,6 +216,31 @@ fn a_shrink_finishes_whoever_dies_in_whichever_stage() {
     }
 }
 
+/// The controller may read a report at any time, and counts what it says as moved.
+#[test]
+fn a_shard_that_moves_between_two_heartbeats_reports_its_bytes_once_settled() {
+    for seed in 0..20 {
+        let mut world = started(seed, &Shape { delay_us: 20, ..shape("rdp:2+2") });
+        for key in 0..100 {
+            assert_eq!(world.call(0, key, Verb::Set(item(1, 100))), Answer::Done);
+        }
+        world.add();
+        let mut settled = None;
+        world.run_until("a shard settles on the new node", |world| {
+            let (node, report) = (world.process(4).node, world.process(4).report());
+            // A prompt controller can be done before the next heartbeat.
+            world.coordinator.member(node).unwrap().report = report.clone();
+            world.coordinator.control(world.now_us);
+            settled = report.into_iter().flat_map(|it| it.groups).find(|report| {
+                let view = world.view(report.group);
+                view.epoch == report.epoch && view.role(node).is_some_and(|role| role.is_whole())
+            });
+            settled.is_some()
+        });
+        assert!(settled.unwrap().converted_bytes > 0, "seed {seed}: {settled:?}");
+    }
+}
+
 #[test]
 fn removing_a_newcomer_that_died_for_good_ends_the_resize_at_any_point() {
     let shape = Shape { give_up_after_us: 6 * LEASE_US, ..shape("rdp:2+2") };
