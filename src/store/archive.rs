@@ -2,6 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Record;
+use crate::frame;
+use crate::native::LoggerId;
 use crate::slots::Slots;
 
 /// Only a node's own control thread sends these, never a client.
@@ -18,7 +21,7 @@ pub enum Archive<'a> {
         #[serde(with = "serde_bytes")]
         covers: &'a [u8],
     },
-    /// A series of [`Record`](super::Record).
+    /// A series of [`Record`].
     Load {
         ticket: u64,
         #[serde(with = "serde_bytes")]
@@ -36,6 +39,18 @@ pub enum Archive<'a> {
     Commit(Cover),
     /// Asks for the marks of the request's slot, and for a snapshot that is later than `after`.
     Inquire { after: Option<u64> },
+}
+
+impl Archive<'_> {
+    /// Whether what it carries decodes. Taken for empty, that would open a column without its items.
+    pub fn is_sound(self) -> bool {
+        match self {
+            Archive::Offer { covers, .. } => frame::decode::<Vec<Cover>>(covers).is_ok(),
+            Archive::Load { records, .. } => Record::is_series(records),
+            Archive::Loaded { loggers, .. } => frame::decode::<Vec<LoggerId>>(loggers).is_ok(),
+            Archive::Commit(_) | Archive::Inquire { .. } => true,
+        }
+    }
 }
 
 /// Slots of which a snapshot holds every write up to `mark`, unless a later write has replaced it.
@@ -72,4 +87,47 @@ pub enum Cue {
         clock: u64,
         has_failed: bool,
     },
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn encoded(value: &impl Serialize) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        frame::encode(value, &mut bytes);
+        bytes
+    }
+
+    fn assert_only_whole_is_sound(whole: &[u8], step: fn(&[u8]) -> Archive<'_>) {
+        assert!(step(whole).is_sound());
+        assert!(!step(&whole[..whole.len() - 1]).is_sound());
+        assert!(!step(&[whole, &[1]].concat()).is_sound());
+    }
+
+    #[test]
+    fn a_step_whose_contents_are_cut_short_or_padded_is_unsound() {
+        let covers = encoded(&vec![Cover { slots: Slots::ALL, mark: 1 }]);
+        assert_only_whole_is_sound(&covers, |covers| Archive::Offer {
+            node: 1,
+            nodes: 1,
+            is_clean: true,
+            covers,
+        });
+        let (flags, deadline, timestamp, chosen_cas, is_stale) = Default::default();
+        let item =
+            Record { key: b"k", flags, deadline, timestamp, chosen_cas, is_stale, value: b"v" };
+        assert_only_whole_is_sound(&encoded(&[item; 2]), |records| Archive::Load {
+            ticket: 1,
+            records,
+        });
+        assert_only_whole_is_sound(&encoded(&vec![7u64]), |loggers| Archive::Loaded {
+            ticket: 1,
+            flush_at: 0,
+            loggers,
+        });
+        for record in [Record { key: b"", ..item }, Record { timestamp: u64::MAX, ..item }] {
+            assert!(!Archive::Load { ticket: 1, records: &encoded(&record) }.is_sound());
+        }
+    }
 }

@@ -32,10 +32,20 @@ pub struct Record<'a> {
 }
 
 impl<'a> Record<'a> {
-    /// The records of a series, as far as they decode and could be items.
+    /// Whether `bytes` are nothing but records that could be items.
+    pub fn is_series(mut bytes: &[u8]) -> bool {
+        let is_item = |it: Record<'_>| is_key(it.key) && it.timestamp <= MAX_CAS;
+        while !bytes.is_empty() {
+            if !frame::decode_next(&mut bytes).is_ok_and(is_item) {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// The records of what [`Record::is_series`] has passed.
     pub fn all(mut records: &'a [u8]) -> impl Iterator<Item = Record<'a>> {
-        iter::from_fn(move || frame::decode_next::<Record<'a>>(&mut records).ok())
-            .take_while(|it| is_key(it.key) && it.timestamp <= MAX_CAS)
+        iter::from_fn(move || frame::decode_next(&mut records).ok())
     }
 }
 

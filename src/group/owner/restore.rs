@@ -196,7 +196,7 @@ impl Owner {
         let Some(mut restore) = self.restore.take() else { return Ok(Cue::Open) };
         let cue = match (step, restore.phase) {
             (Archive::Offer { node, nodes, is_clean, covers }, _) => {
-                let offer = frame::decode(covers).unwrap_or_default();
+                let offer = frame::decode(covers).expect("checked on arrival");
                 restore.is_clean &= is_clean;
                 restore.nodes = restore.nodes.max(nodes as usize);
                 Ok(self.hear_offer(&mut restore, node, offer, ground, cx))
@@ -218,7 +218,7 @@ impl Owner {
                 Phase::Loading { ticket: due, cover, .. },
             ) if ticket == due => {
                 restore.slots.set(cover.slots, Progress::Mark(cover.mark));
-                let loggers: Vec<LoggerId> = frame::decode(loggers).unwrap_or_default();
+                let loggers: Vec<LoggerId> = frame::decode(loggers).expect("checked on arrival");
                 for run in
                     ground.holdings(cx).into_iter().filter(|run| run.slots.overlaps(cover.slots))
                 {

@@ -328,6 +328,9 @@ fn admit(
 fn decode_errand<'a>(request: Request<'a>, cx: &Context<'_>) -> Result<Errand<'a>, Malformed> {
     let errand: Errand<'a> = frame::decode(request.errand)?;
     let key_fits = match errand {
+        Errand::Command(Command { action: Action::Archive(step), .. }) if !step.is_sound() => {
+            return Err(Malformed("restore data that does not decode"));
+        }
         Errand::Command(Command { key, action }) if action.has_key() => is_key(key),
         Errand::Command(Command { key, .. }) => key.is_empty(),
         Errand::Transfer(_, Transfer::Item { key, .. }) => {

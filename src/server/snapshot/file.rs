@@ -17,7 +17,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::frame;
 use crate::native::LoggerId;
-use crate::store::Cover;
+use crate::store::{Cover, Record};
 
 const MAGIC: &[u8; 18] = b"xorcache snapshot\n";
 const FORMAT: u16 = 1;
@@ -168,6 +168,9 @@ impl Reader {
             return Ok(None);
         }
         let payload = read_block(&self.file, self.offset, self.end).await?;
+        if !Record::is_series(&payload) {
+            return Err(Fault::Damaged(self.offset));
+        }
         self.offset += (BLOCK_HEAD_BYTES + payload.len()) as u64;
         Ok(Some(payload))
     }

@@ -79,3 +79,16 @@ fn every_truncation_and_every_changed_byte_is_noticed() {
         }
     });
 }
+
+#[test]
+fn a_block_with_a_good_checksum_and_no_records_in_it_is_damage() {
+    let file = Temporary::new("no-records");
+    let (cluster, flush_at, covers, loggers) = Default::default();
+    let fault = tokio_uring::start(async {
+        let mut writer = Writer::create(file.0.clone()).await.unwrap();
+        writer.write_block(vec![0xff; BLOCK_HEAD_BYTES + 5]).await.unwrap();
+        writer.finish(&Summary { cluster, flush_at, covers, loggers }).await.unwrap();
+        Reader::open(&file.0).await.unwrap().verify().await.unwrap_err()
+    });
+    assert_eq!(fault.to_string(), "the block at byte 20 is damaged");
+}
