@@ -28,6 +28,9 @@ pub fn run(flags: NodeFlags) -> Result<()> {
             (NodeState::Draining, Some(progress)) => progress.to_string(),
             (NodeState::Draining, None) => "handing over".to_owned(),
             (state @ (NodeState::Suspected | NodeState::Silent), _) => format!("it is {state}"),
+            (NodeState::Down, _) => {
+                bail!("its peers have declared {name} down, so its shards are rebuilt instead")
+            }
             _ => bail!("{name} has stopped or restarted, so its shards are rebuilt instead"),
         };
         if Instant::now() >= report_at {
