@@ -53,7 +53,7 @@ pub struct Situation {
     pub local: Option<u8>,
     pub target: Burden,
     pub helpers: Vec<Helper>,
-    /// No part has arrived yet, so the burdens do not show whether other groups are rebuilding too.
+    /// No link is measured yet, so the burdens do not show whether other groups are rebuilding too.
     pub is_early: bool,
 }
 

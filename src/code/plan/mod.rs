@@ -184,28 +184,27 @@ pub struct Traffic {
     pub received: usize,
 }
 
+/// What each helper sends, and to whom.
+fn transfers(recipe: &Recipe, formula: &Formula) -> impl Iterator<Item = (Input, usize)> {
+    let Recipe { shape, helpers, .. } = recipe;
+    helpers.iter().enumerate().map(move |(from, &column)| {
+        let rows =
+            if shape.sends_sums() { formula.sums.len() } else { formula.rows_of(column).len() };
+        let input = Input { from, bytes_per_unit: rows * formula.block_bytes };
+        (input, shape.receiver(from, helpers.len()))
+    })
+}
+
 impl Plan {
     fn new(recipe: Recipe, formula: Rc<Formula>) -> Plan {
         let participants = recipe.helpers.len() + 1;
         let steps = (0..participants).map(|_| OnceCell::new()).collect();
-        let plan = Plan { recipe, formula, traffic: Vec::new(), steps };
         let mut traffic = vec![Traffic::default(); participants];
-        for (input, to) in plan.transfers() {
+        for (input, to) in transfers(&recipe, &formula) {
             traffic[input.from].sent += input.bytes_per_unit;
             traffic[to].received += input.bytes_per_unit;
         }
-        Plan { traffic, ..plan }
-    }
-
-    /// What each helper sends, and to whom.
-    fn transfers(&self) -> impl Iterator<Item = (Input, usize)> {
-        let (Recipe { shape, helpers, .. }, formula) = (&self.recipe, &self.formula);
-        helpers.iter().enumerate().map(move |(from, &column)| {
-            let rows =
-                if shape.sends_sums() { formula.sums.len() } else { formula.rows_of(column).len() };
-            let input = Input { from, bytes_per_unit: rows * formula.block_bytes };
-            (input, shape.receiver(from, helpers.len()))
-        })
+        Plan { recipe, formula, traffic, steps }
     }
 
     /// By participant.
@@ -220,7 +219,8 @@ impl Plan {
 
     fn derive_step(&self, at: usize) -> Step {
         let (Recipe { shape, helpers, local, .. }, formula) = (&self.recipe, &self.formula);
-        let inputs: Vec<_> = self.transfers().filter(|it| it.1 == at).map(|it| it.0).collect();
+        let inputs: Vec<_> =
+            transfers(&self.recipe, formula).filter(|it| it.1 == at).map(|it| it.0).collect();
         let own = helpers.get(at).copied().or(*local);
         let to = (at < helpers.len()).then(|| shape.receiver(at, helpers.len()));
         let sums = match (own, to) {
