@@ -65,7 +65,11 @@ impl Running {
         let flags = format!("-l 127.0.0.1 -p {port} -t 1 -m {memory_mib}");
         let mut load = Config { duration: bench.effort.duration, ..Config::on(&[address(0)]) };
         let processes = match system {
-            System::Memcached => vec![start(0, format!("memcached -u root {flags}"))?],
+            System::Memcached => {
+                // When full, it refuses a set if it cannot evict at once. That key then misses.
+                load.refusable_share = 0.01;
+                vec![start(0, format!("memcached -u root {flags}"))?]
+            }
             System::Floor => {
                 vec![start(0, format!("{PROGRAM} bench floor {port} {}", load.sizes))?]
             }

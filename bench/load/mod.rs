@@ -62,6 +62,9 @@ pub struct Config {
     /// Whether a miss is followed by a set, as in a look-aside cache.
     pub refill: bool,
     pub preload: bool,
+    /// The share of a preload or a replay that the servers may refuse.
+    #[serde(skip)]
+    pub refusable_share: f64,
     pub seed: u64,
     /// In order of time.
     pub kills: Vec<Kill>,
@@ -94,6 +97,7 @@ impl Config {
             zipf: None,
             refill: false,
             preload: true,
+            refusable_share: 0.0,
             seed: 0,
             kills: Vec::new(),
             warmup: Duration::from_millis(200),
@@ -138,7 +142,7 @@ impl<'a> Generator<'a> {
     /// Sets every key.
     pub fn preload(&self) -> Result<()> {
         let tally = self.drive("preloading", Phase::Sweep(Request::Set), |_| Ok(()))?.0;
-        tally.ensure_unrefused().context("cannot preload")
+        tally.ensure_refused_at_most(self.config.refusable_share).context("cannot preload")
     }
 
     /// Gets every key.
@@ -150,7 +154,7 @@ impl<'a> Generator<'a> {
     pub fn replay(&self, batches: u64) -> Result<Counts> {
         let phase = Phase::Mix { batches, seed: self.config.seed };
         let tally = self.drive("replaying", phase, |_| Ok(()))?.0;
-        tally.ensure_unrefused().map(|()| tally.counts)
+        tally.ensure_refused_at_most(self.config.refusable_share).map(|()| tally.counts)
     }
 
     /// Applies the mix while `work` runs. A miss or a refusal is an error.

@@ -76,14 +76,18 @@ impl Tally {
         }
     }
 
-    pub fn ensure_unrefused(&self) -> Result<()> {
+    pub fn ensure_refused_at_most(&self, share: f64) -> Result<()> {
         let (errors, first) = (self.counts.errors, self.first_error.as_deref().unwrap_or(""));
-        ensure!(errors == 0, "{errors} of {} requests were refused: {first}", self.requests());
+        let all = self.requests();
+        ensure!(
+            errors as f64 <= share * all as f64,
+            "{errors} of {all} requests were refused: {first}"
+        );
         Ok(())
     }
 
     pub fn ensure_flawless(&self) -> Result<()> {
-        self.ensure_unrefused()?;
+        self.ensure_refused_at_most(0.0)?;
         ensure!(self.counts.misses == 0, "{} gets missed", self.counts.misses);
         Ok(())
     }

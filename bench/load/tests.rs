@@ -130,6 +130,17 @@ fn a_faulty_server_fails_the_run() {
     }
 }
 
+#[test]
+fn a_preload_may_be_refused_only_as_far_as_allowed() {
+    let servers = [start_cache(Fault::None).0, start_cache(Fault::RefusesSets).0];
+    let preload = |refusable_share| {
+        Generator::connect(&Config { refusable_share, ..config(&servers) })?.preload()
+    };
+    preload(0.5).unwrap();
+    let error = format!("{:#}", preload(0.49).unwrap_err());
+    assert!(error.contains("50 of 101 requests were refused"), "{error}");
+}
+
 /// A closed loop would send one request into the stall, and report one slow reply.
 #[test]
 fn at_a_fixed_rate_a_stall_counts_against_every_request_that_it_delays() {

@@ -171,6 +171,7 @@ impl Flags {
             zipf: self.ycsb.map(|_| YCSB_EXPONENT).or(self.zipf),
             refill: self.refill,
             preload: !self.no_preload,
+            refusable_share: 0.0,
             seed: self.seed,
             kills,
             warmup: self.warmup,
