@@ -169,6 +169,12 @@ fn a_move_finishes_whoever_dies_in_whichever_phase() {
         );
         let (mut world, mut workload) =
             (started(seed, &shape("rdp:2+2")), Workload::new(40, false));
+        // The scan of a column that is nearly empty ends in the turn that it begins.
+        let client = world.connect(0);
+        for key in 40..200 {
+            world.send(client, Request { key, verb: Verb::Set(item(1, 100)) });
+        }
+        world.run_until_answered();
         world.add();
         world.run_under(&mut workload, phase, |world| world.move_in(phase).is_some());
         let slot_move = world.move_in(phase).unwrap();
