@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::history::{Promise, Request, Verb};
+use super::objection::{object, require};
 use super::process::Process;
 use super::world::{LEASE_US, World};
 use crate::cluster::{Report, State, View};
@@ -69,11 +70,11 @@ impl World {
         (0..keys).for_each(|key| _ = self.send(client, Request { key, verb: Verb::Get }));
         self.run_until_answered();
         let counters = self.counters();
-        assert!(promise != Promise::Everything || counters.evictions == 0, "a roomy cache evicted");
+        require(promise != Promise::Everything || counters.evictions == 0, "a roomy cache evicted");
         if let Err(cause) = self.history.check(promise) {
-            panic!("{cause}");
+            object(cause);
         }
-        assert_eq!(counters.crc_failures, 0, "a rebuilt value failed its checksum");
+        require(counters.crc_failures == 0, "a rebuilt value failed its checksum");
         assert_eq!(counters.peer_errors, 0, "a node broke the peer protocol");
 
         // With no items left to expire, the logs drain within a heartbeat or two.
@@ -86,7 +87,7 @@ impl World {
                 break;
             }
         }
-        verdict.unwrap();
+        verdict.unwrap_or_else(|cause| object(cause));
     }
 
     fn compare_shards(&mut self, view: &View) -> Result<(), String> {

@@ -8,6 +8,7 @@ mod coordinator;
 mod faults;
 mod history;
 mod network;
+mod objection;
 mod process;
 mod shaper;
 mod tests;

@@ -10,13 +10,13 @@ mod scrub;
 
 use std::panic::{self, AssertUnwindSafe};
 
+use super::objection;
 use crate::group::rule::Rule;
 
-/// Why `test` fails with `rule` switched off, if it does.
+/// What the checker objects to in `test` with `rule` switched off, if anything.
 fn failure_without(rule: Rule, test: impl FnOnce()) -> Option<String> {
     let panic = rule.without(|| panic::catch_unwind(AssertUnwindSafe(test))).err()?;
-    let literal = panic.downcast_ref::<&str>().map(|cause| cause.to_string());
-    literal.or_else(|| panic.downcast_ref().cloned())
+    objection::cause_of(panic.downcast_ref::<String>()?).map(str::to_owned)
 }
 
 fn setting(name: &str, default: u64) -> u64 {

@@ -12,6 +12,7 @@ use crate::node::{Counters, Notice};
 use crate::sim::caller::Caller;
 use crate::sim::faults::{Faults, Weather};
 use crate::sim::history::Promise;
+use crate::sim::objection::require;
 use crate::sim::workload::Workload;
 use crate::sim::world::{LEASE_US, Shape, World};
 
@@ -74,7 +75,7 @@ fn run(seed: u64) -> Run {
         _ if is_full => Promise::Evicting,
         _ => Promise::Everything,
     });
-    assert!(weather == Weather::Catastrophic || caller.uncertain == 0, "a session was lost");
+    require(weather == Weather::Catastrophic || caller.uncertain == 0, "a session was lost");
     let (operations, counters) = (world.history.operations.len(), world.counters());
     Run {
         operations,
@@ -93,7 +94,7 @@ fn scrub_now_and_then(world: &mut World) {
             let is_asked = process.machine == machine;
             let worker = process.worker(core, now_us);
             while let Some((_, _, findings)) = worker.poll_scrub() {
-                assert_eq!((findings.bad_units, findings.dropped_values), (0, 0));
+                require(findings.bad_units + findings.dropped_values == 0, "a scrub found damage");
             }
             if is_asked {
                 worker.handle(Notice::Scrub(now_us));

@@ -10,6 +10,7 @@ use crate::group::rule::Rule;
 use crate::sim::client::slot_of_key;
 use crate::sim::history::{Answer, Promise, Request, Verb};
 use crate::sim::network::Machine;
+use crate::sim::objection::require;
 use crate::sim::workload::item;
 use crate::sim::world::{LEASE_US, Shape, World};
 
@@ -113,7 +114,7 @@ fn a_part_from_an_old_epoch_is_not_installed() {
         world.run_for(LEASE_US / 2);
         world.set_held(slow, substitute, false);
         let read = world.call(3, keys[0], Verb::Get);
-        assert!(matches!(read, Answer::Hit(seen, _) if seen == item(1, 1000)), "the value is lost");
+        require(matches!(read, Answer::Hit(seen, _) if seen == item(1, 1000)), "the value is lost");
         world.audit(Promise::Everything);
     });
 }
@@ -150,7 +151,7 @@ fn no_update_leaves_before_all_have_resumed() {
         world.network.held.clear();
         world.run_for(2 * LEASE_US);
         let [one, other] = [next_heir, deaf].map(|machine| world.shard(machine).inspect().0);
-        assert!(one == other, "the copies differ");
+        require(one == other, "the copies differ");
         world.audit(Promise::Everything);
     });
 }
