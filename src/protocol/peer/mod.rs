@@ -24,7 +24,7 @@ pub use segment::{Segment, SegmentReader};
 pub use transfer::{Attempt, Errand, Transfer};
 
 /// The version of the peer protocol.
-pub const VERSION: u16 = 1;
+pub const VERSION: u16 = 2;
 
 /// The number of an update in a column's log, from 1.
 pub type Xid = u64;
