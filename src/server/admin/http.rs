@@ -1,21 +1,26 @@
 //! Just enough HTTP: one request per connection, bounded in size, time and number.
 
+use std::cell::Cell;
+use std::collections::VecDeque;
 use std::fmt::Display;
 use std::io;
-use std::net::Shutdown;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
-use tokio::sync::Semaphore;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
-use tokio_uring::net::{TcpListener, TcpStream};
 
-const MAX_CONNECTIONS: usize = 64;
+/// One more ends the oldest, so that idle and slow clients cannot keep a new one waiting.
+const MAX_CONNECTIONS: usize = 128;
+/// Accepting pauses after so many. In a flood, that lets each connection be read long before it is
+/// the oldest, and leaves the control thread time for its other work.
+const ACCEPT_BATCH: usize = 16;
+const ACCEPT_PAUSE: Duration = Duration::from_millis(1);
 const MAX_HEAD_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 64;
-const READ_BYTES: usize = 4 << 10;
 /// For the request to arrive, and again for the response to leave.
 const TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
@@ -97,62 +102,97 @@ impl Response {
     }
 }
 
+/// The open connections, oldest first.
+#[derive(Default)]
+struct Connections(VecDeque<Connection>);
+
+struct Connection {
+    task: JoinHandle<()>,
+    /// It waits for this node, and not for its client.
+    is_routing: Rc<Cell<bool>>,
+}
+
+impl Connections {
+    /// Closes the oldest that waits for its client, or else the oldest of all, if `most` are open.
+    fn make_room(&mut self, most: usize) {
+        self.0.retain(|it| !it.task.is_finished());
+        if self.0.len() >= most {
+            let oldest = self.0.iter().position(|it| !it.is_routing.get()).unwrap_or(0);
+            self.0.remove(oldest).into_iter().for_each(|it| it.task.abort());
+        }
+    }
+}
+
 /// Answers each request by `route`, which must bound its own time.
+///
+/// These sockets are not on the io_uring, where an abandoned read would keep one open.
 pub async fn serve(
     listener: std::net::TcpListener,
     route: impl AsyncFn(Request) -> Response + 'static,
 ) {
-    let (listener, route) = (TcpListener::from_std(listener), Rc::new(route));
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = places.clone().acquire_owned().await {
-        let Ok((socket, _)) = listener.accept().await else {
-            sleep(ACCEPT_RETRY).await;
-            continue;
-        };
-        let route = route.clone();
-        tokio_uring::spawn(async move {
-            if let Err(error) = exchange(&socket, &*route).await {
-                tracing::debug!("lost an admin connection: {error}");
-            }
-            // Dropping a read does not cancel it, and it would hold the socket open.
-            let _ = socket.shutdown(Shutdown::Both);
-            drop(place);
-        });
+    let listener = listener.set_nonblocking(true).and_then(|()| TcpListener::from_std(listener));
+    let listener = match listener {
+        Ok(listener) => listener,
+        Err(error) => return tracing::error!("cannot serve the admin port: {error}"),
+    };
+    let (route, mut connections) = (Rc::new(route), Connections::default());
+    loop {
+        for _ in 0..ACCEPT_BATCH {
+            let Ok((socket, _)) = listener.accept().await else {
+                // The process may be out of descriptors.
+                let pause = if connections.0.is_empty() { ACCEPT_RETRY } else { ACCEPT_PAUSE };
+                connections.make_room(1);
+                sleep(pause).await;
+                continue;
+            };
+            connections.make_room(MAX_CONNECTIONS);
+            let (route, is_routing) = (route.clone(), Rc::new(Cell::new(false)));
+            let flag = is_routing.clone();
+            let task = tokio_uring::spawn(async move {
+                if let Err(error) = exchange(socket, &*route, &flag).await {
+                    tracing::debug!("lost an admin connection: {error}");
+                }
+            });
+            connections.0.push_back(Connection { task, is_routing });
+        }
+        sleep(ACCEPT_PAUSE).await;
     }
 }
 
-async fn exchange(socket: &TcpStream, route: &impl AsyncFn(Request) -> Response) -> io::Result<()> {
-    let reply = match timeout(TIMEOUT, receive(socket)).await?? {
+async fn exchange(
+    mut socket: TcpStream,
+    route: &impl AsyncFn(Request) -> Response,
+    is_routing: &Cell<bool>,
+) -> io::Result<()> {
+    let reply = match timeout(TIMEOUT, receive(&mut socket)).await?? {
         Ok(request) => {
             let with_body = request.method != "HEAD";
+            is_routing.set(true);
             route(request).await.encode(with_body)
         }
         Err(refusal) => refusal.encode(true),
     };
-    timeout(TIMEOUT, send(socket, reply)).await?
+    is_routing.set(false);
+    timeout(TIMEOUT, send(&mut socket, reply)).await?
 }
 
-async fn receive(socket: &TcpStream) -> io::Result<Result<Request, Response>> {
-    let mut head = Vec::new();
+async fn receive(socket: &mut TcpStream) -> io::Result<Result<Request, Response>> {
+    let (mut socket, mut head) = (socket.take(MAX_HEAD_BYTES as u64), Vec::new());
     loop {
-        match parse(&head) {
-            Some(parsed) => return Ok(parsed),
-            None => head.extend(read(socket).await?.ok_or(io::ErrorKind::UnexpectedEof)?),
+        if let Some(parsed) = parse(&head) {
+            return Ok(parsed);
+        } else if socket.read_buf(&mut head).await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
         }
     }
 }
 
-async fn send(socket: &TcpStream, reply: Vec<u8>) -> io::Result<()> {
-    socket.write_all(reply).await.0?;
-    socket.shutdown(Shutdown::Write)?;
+async fn send(socket: &mut TcpStream, reply: Vec<u8>) -> io::Result<()> {
+    socket.write_all(&reply).await?;
+    drop(reply);
+    socket.shutdown().await?;
     // Closing with input unread would reset the connection, and could destroy the reply.
-    while read(socket).await?.is_some() {}
-    Ok(())
-}
-
-async fn read(socket: &TcpStream) -> io::Result<Option<Vec<u8>>> {
-    let (result, bytes) = socket.read(Vec::with_capacity(READ_BYTES)).await;
-    Ok((result? > 0).then_some(bytes))
+    tokio::io::copy(socket, &mut tokio::io::sink()).await.map(drop)
 }
 
 /// The request or its refusal, once `head` is enough to tell.
