@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 use super::admin::NodeFlags;
+use super::patience::Patience;
 use super::say;
 use crate::server::admin::status::{NodeState, Status};
 
@@ -15,7 +16,7 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 pub fn run(flags: NodeFlags) -> Result<()> {
     flags.order("drain")?;
     let NodeFlags { node: name, admin } = flags;
-    let mut report_at = Instant::now();
+    let (mut patience, mut report_at) = (Patience::new(), Instant::now());
     loop {
         let status: Status = admin.get("/status").context("the drain goes on unwatched")?;
         let node = status.nodes.iter().find(|node| node.name == name);
@@ -33,6 +34,9 @@ pub fn run(flags: NodeFlags) -> Result<()> {
             }
             _ => bail!("{name} has stopped or restarted, so its shards are rebuilt instead"),
         };
+        patience
+            .check_moves(&status)
+            .context("stopped waiting for the drain, which stays ordered")?;
         if Instant::now() >= report_at {
             report_at = Instant::now() + REPORT_INTERVAL;
             say(&format!("draining {name}, {} shards to go: {activity}\n", node.shards))?;

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::net::{IpAddr, SocketAddr};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, value_parser};
 
 use super::admin::AdminFlags;
@@ -33,31 +33,78 @@ pub fn run(arguments: Arguments) -> Result<()> {
     let (wanted, manner) = (usize::from(arguments.nodes), arguments.manner);
     let staying = status.nodes.iter().filter(|it| it.seated && it.state != NodeState::Removing);
     let staying: Vec<_> = staying.map(|node| node.name.clone()).collect();
-    let is_balanced =
-        |it: &Status| it.whole && it.nodes.iter().filter(|it| it.seated).count() == wanted;
     match wanted.cmp(&staying.len()) {
         Ordering::Less => remove::remove(&staying[wanted..], manner, admin),
         Ordering::Equal if !status.resizing || manner.dry_run => {
             say(&format!("the cluster has {wanted} nodes already\n"))
         }
-        Ordering::Equal => resizing::follow(admin, status, is_balanced),
-        Ordering::Greater => {
-            let is_free = |name: &String| {
-                status.nodes.iter().all(|it| it.name != *name || it.state == NodeState::Joining)
-            };
-            let most = most_nodes(status.lanes);
-            let free = (0..most).map(name_of).filter(is_free);
-            let names: Vec<_> = free.take(wanted - staying.len()).collect();
-            if staying.len() + names.len() < wanted {
-                return Err(BadUsage(anyhow!("the cluster has ports for {most} nodes")).into());
-            } else if manner.dry_run {
-                return plan::print(&names, &[], false, &admin);
-            }
-            let launched = admin.post::<bool>(&format!("/launch?node={}", names.join(",")));
-            launched.context("cannot add nodes")?;
-            resizing::follow(admin, status, is_balanced)
+        Ordering::Greater if manner.dry_run => {
+            plan::print(&free_names(&status, wanted - staying.len())?, &[], false, &admin)
+        }
+        Ordering::Equal | Ordering::Greater => {
+            let mut growth = Growth::new(wanted, &status);
+            growth.launch(&admin, &status, wanted - staying.len())?;
+            resizing::follow(admin, status, |admin, status| growth.is_done(admin, status))
         }
     }
+}
+
+/// A cluster on its way to `wanted` seats.
+struct Growth {
+    wanted: usize,
+    /// The nodes that had seats, and were to keep them.
+    old: Vec<String>,
+    launched: Vec<String>,
+}
+
+impl Growth {
+    fn new(wanted: usize, status: &Status) -> Growth {
+        let stays = |state| !matches!(state, NodeState::Removing | NodeState::Absent);
+        let old = status.nodes.iter().filter(|it| it.seated && stays(it.state));
+        Growth { wanted, old: old.map(|it| it.name.clone()).collect(), launched: Vec::new() }
+    }
+
+    fn launch(&mut self, admin: &AdminFlags, status: &Status, count: usize) -> Result<()> {
+        let names = free_names(status, count)?;
+        if !names.is_empty() {
+            let launched = admin.post::<bool>(&format!("/launch?node={}", names.join(",")));
+            launched.context("cannot add nodes")?;
+        }
+        self.launched.extend(names);
+        Ok(())
+    }
+
+    /// A new node takes the seat of one that fails, and then adds none. So this starts another.
+    fn is_done(&mut self, admin: &AdminFlags, status: &Status) -> Result<bool> {
+        let seats = status.nodes.iter().filter(|it| it.seated).count();
+        if seats == self.wanted {
+            return Ok(status.whole);
+        }
+        ensure!(seats < self.wanted, "the cluster has been resized to {seats} nodes meanwhile");
+        let find = |name: &String| {
+            let node = status.nodes.iter().find(|it| it.name == *name);
+            node.with_context(|| format!("{name} has been removed meanwhile"))
+        };
+        self.old.iter().try_for_each(|name| find(name).map(drop))?;
+        let launched = self.launched.iter().map(find).collect::<Result<Vec<_>>>()?;
+        if launched.iter().all(|it| it.seated || it.state == NodeState::Spare) {
+            self.launch(admin, status, self.wanted - seats)?;
+        }
+        Ok(false)
+    }
+}
+
+/// Names for so many new nodes. One that waits for a seat already counts as new.
+fn free_names(status: &Status, count: usize) -> Result<Vec<String>> {
+    let is_free = |name: &String| {
+        status.nodes.iter().all(|it| it.name != *name || it.state == NodeState::Joining)
+    };
+    let most = most_nodes(status.lanes);
+    let names: Vec<_> = (0..most).map(name_of).filter(is_free).take(count).collect();
+    if names.len() < count {
+        return Err(BadUsage(anyhow!("the cluster has ports for {most} nodes")).into());
+    }
+    Ok(names)
 }
 
 impl Arguments {

@@ -15,6 +15,7 @@ mod local_resize;
 mod local_secret;
 mod manual;
 mod options;
+mod patience;
 mod plan;
 mod remove;
 mod resizing;

@@ -45,9 +45,9 @@ pub fn remove(
     let status: Status = admin.get("/status")?;
     let shrinks = admin.post(&format!("/remove?node={list}{flag}"));
     if shrinks.with_context(|| format!("cannot remove {list}"))? {
-        let is_gone =
-            |status: &Status| !status.nodes.iter().any(|it| it.seated && names.contains(&it.name));
-        resizing::follow(admin, status, is_gone)?;
+        resizing::follow(admin, status, |_, status| {
+            Ok(!status.nodes.iter().any(|it| it.seated && names.contains(&it.name)))
+        })?;
     }
     say(&format!("removed {}\n", names.join(", ")))
 }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use super::admin::AdminFlags;
+use super::patience::Patience;
 use super::say;
 use crate::server::admin::status::Status;
 
@@ -16,20 +17,26 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 const BAR_WIDTH: usize = 24;
 const ERASE_LINE: &str = "\r\x1b[K";
 
-/// Returns once no resize is under way and `is_done` holds. `status` is from before it began.
+/// Returns once no resize is under way and `is_done` holds. That is asked only between resizes, and
+/// may order another. `status` is from before the first began.
 pub fn follow(
     mut admin: AdminFlags,
     mut status: Status,
-    is_done: impl Fn(&Status) -> bool,
+    mut is_done: impl FnMut(&AdminFlags, &Status) -> Result<bool>,
 ) -> Result<()> {
     let (is_terminal, mut report_at) = (io::stdout().is_terminal(), Instant::now());
     let (erase, mut has_begun) = (if is_terminal { ERASE_LINE } else { "" }, false);
+    let mut patience = Patience::new();
     loop {
         status = next_status(&mut admin, &status).context("the resize goes on unwatched")?;
         has_begun |= status.resizing;
-        if !status.resizing && is_done(&status) {
+        if !status.resizing && is_done(&admin, &status)? {
             let summary = status.resize.map(|resize| format!("{resize}\n"));
             return say(&format!("{erase}{}", summary.unwrap_or_default()));
+        }
+        if let Err(cause) = patience.check_moves(&status) {
+            say(erase)?;
+            return Err(cause.context("stopped waiting for the resize, which stays ordered"));
         }
         if is_terminal {
             say(&format!("{erase}{}", describe(&status, has_begun)))?;

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 
 use super::admin::AdminFlags;
+use super::patience::Patience;
 use super::say;
 use crate::protocol::peer::Findings;
 use crate::server::admin::status::Status;
@@ -19,7 +20,7 @@ pub fn run(admin: &AdminFlags) -> Result<()> {
     let before: Status = admin.get("/status")?;
     ensure!(!before.groups.is_empty(), "the cluster has not begun to serve");
     let number: u64 = admin.post("/scrub").context("cannot start a scrub")?;
-    let mut report_at = Instant::now() + REPORT_INTERVAL;
+    let (mut patience, mut report_at) = (Patience::new(), Instant::now() + REPORT_INTERVAL);
     let (board, status) = loop {
         let board: Board = admin.get("/scrub").context("lost sight of the scrub")?;
         let status: Status = admin.get("/status").context("lost sight of the scrub")?;
@@ -33,6 +34,7 @@ pub fn run(admin: &AdminFlags) -> Result<()> {
         if done == groups {
             break (board, status);
         }
+        patience.check_work(&status, done as u64).context("stopped waiting for the scrub")?;
         if Instant::now() >= report_at {
             report_at = Instant::now() + REPORT_INTERVAL;
             let hint = if status.whole { "" } else { "; a group is scrubbed once it has settled" };

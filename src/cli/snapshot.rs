@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 
 use super::admin::AdminFlags;
+use super::patience::Patience;
 use super::say;
 use crate::server::snapshot::OrderProgress;
 use crate::slots::{SLOTS, Slots};
@@ -15,7 +16,7 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(2);
 
 pub fn run(admin: &AdminFlags) -> Result<()> {
     let number: u64 = admin.post("/snapshot").context("cannot start a snapshot")?;
-    let mut report_at = Instant::now() + REPORT_INTERVAL;
+    let (mut patience, mut report_at) = (Patience::new(), Instant::now() + REPORT_INTERVAL);
     let failed = loop {
         let order: OrderProgress = admin.get("/snapshot").context("lost sight of the snapshot")?;
         // A later order, given by someone else, serves as well.
@@ -26,6 +27,9 @@ pub fn run(admin: &AdminFlags) -> Result<()> {
         }
         if Instant::now() >= report_at {
             report_at = Instant::now() + REPORT_INTERVAL;
+            let status = admin.get("/status").context("lost sight of the snapshot")?;
+            let waiting = patience.check_work(&status, order.saved_slots.into());
+            waiting.context("stopped waiting for the snapshot, which is not complete")?;
             say(&format!("saved {} of {SLOTS} slots\n", order.saved_slots))?;
         }
         thread::sleep(POLL_INTERVAL);

@@ -35,3 +35,4 @@ mod scrub;
 mod snapshots;
 mod tokens;
 mod transport;
+mod waits;

@@ -20,6 +20,8 @@ pub struct Status {
     pub code: String,
     pub lanes: u16,
     pub lease_ms: u64,
+    #[serde(default = "usual_give_up_after_ms")]
+    pub give_up_after_ms: u64,
     pub memory_bytes: u64,
     /// The node that answers.
     pub node: String,
@@ -121,6 +123,7 @@ impl Status {
             code: spec.code.to_string(),
             lanes: spec.lanes,
             lease_ms: spec.lease_ms,
+            give_up_after_ms: spec.give_up_after_ms,
             memory_bytes: spec.memory_bytes,
             node: name(records, this_node),
             controller: reading.controller.map(|node| name(records, node)),
@@ -143,6 +146,11 @@ impl Status {
             groups,
         }
     }
+}
+
+/// For a node of a release that does not tell.
+fn usual_give_up_after_ms() -> u64 {
+    30_000
 }
 
 fn nodes(records: &Records) -> Vec<NodeStatus> {
