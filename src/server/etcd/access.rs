@@ -77,8 +77,11 @@ impl Access {
         };
         let key = PrivateKeyDer::from_pem_file(key_file)
             .with_context(|| format!("cannot read a PEM private key from {key_file:?}"))?;
-        (builder.with_client_auth_cert(certificates(certificate_file)?, key))
-            .with_context(|| format!("cannot use {certificate_file:?} with the key {key_file:?}"))
+        let identity = crate::server::tls::identity(certificates(certificate_file)?, key)
+            .with_context(|| {
+                format!("cannot use {certificate_file:?} with the key {key_file:?}")
+            })?;
+        Ok(builder.with_client_cert_resolver(identity))
     }
 }
 

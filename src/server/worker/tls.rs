@@ -12,6 +12,7 @@ use socket2::SockRef;
 
 use crate::node::{Flow, Stream, Worker};
 use crate::output::Output;
+use crate::server::tls::explain;
 
 const RECORD_BYTES: usize = 16 << 10;
 
@@ -111,7 +112,7 @@ impl Session {
     /// Returns whether the client has said that it will send no more.
     fn decrypt(&mut self, mut bytes: &[u8], mut deliver: impl FnMut(&[u8])) -> io::Result<bool> {
         while !bytes.is_empty() && self.connection.read_tls(&mut bytes)? > 0 {
-            let state = self.connection.process_new_packets().map_err(io::Error::other)?;
+            let state = self.connection.process_new_packets().map_err(explain)?;
             let mut reader = self.connection.reader();
             while let Ok(plaintext @ [_, ..]) = reader.fill_buf() {
                 let len_bytes = plaintext.len();

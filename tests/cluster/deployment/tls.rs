@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +14,10 @@ use rustls::{
 };
 
 use super::{ask, path, refused};
-use crate::harness::{MIB, PATIENCE, Scratch, Server, make_certificates, seeded_rng, wait_until};
+use crate::harness::{
+    MIB, PATIENCE, Process, Scratch, Server, logs, make_certificates, seeded_rng, succeeds,
+    wait_until,
+};
 use crate::workload::random_bytes;
 
 struct Secure {
@@ -115,6 +119,41 @@ fn the_options_decide_who_is_served() {
             .map(|(version, identity)| ask(secure.connect(version, identity), "mn") == "MN");
         assert_eq!(served, expected, "{options}");
     }
+}
+
+#[test]
+fn a_version_1_certificate_is_served_and_a_client_with_one_is_told_apart() {
+    let files = Scratch::create();
+    let tls = make_certificates(&files);
+    let shell = |script: &str| {
+        Process::spawn(Command::new("sh").args(["-ec", script]).current_dir(files.path("")))
+    };
+    // From OpenSSL 3.2 on, only `-x509v1` makes one. Before, any signing without extensions does.
+    let text = succeeds(shell(
+        "openssl req -new -key stranger.key -subj /CN=old -out old.csr
+         openssl req -x509v1 -config /dev/null -in old.csr -key stranger.key -out old.pem ||
+             openssl x509 -req -in old.csr -signkey stranger.key -out old.pem
+         cat stranger.key >>old.pem
+         openssl x509 -in old.pem -noout -text",
+    ));
+    assert!(text.contains("Version: 1 "), "{text}");
+    let old = path(&files, "old.pem");
+    let flags = format!("-t 1 -v -l 127.0.0.2,notls:127.0.0.1 {tls} -o ssl_chain_cert={old}");
+    refused(&flags, 2, "the first certificate is for another key");
+
+    let server = Server::standalone(&format!("{flags},ssl_key={old},ssl_verify_mode=1"));
+    let call = |options: &str| {
+        shell(&format!(
+            "printf 'mn\\r\\nquit\\r\\n' | openssl s_client -quiet -connect 127.0.0.2:{} \
+             -CAfile old.pem -verify_return_error {options}",
+            server.addr(0).port()
+        ))
+    };
+    assert_eq!(succeeds(call("")), "MN\r\n");
+    let mut outdated = call("-cert old.pem");
+    outdated.wait_exit();
+    assert_eq!(outdated.stdout(), "");
+    logs(&server.process, "the client's certificate is not X.509 version 3; sign it again");
 }
 
 #[test]
