@@ -107,6 +107,7 @@ impl Server {
     /// stop, so end the process when it returns. Calls `on_ready` when clients can first be served.
     pub fn run(self, coordinator: impl Coordinator, on_ready: impl FnOnce()) -> Result<()> {
         sys::process::fix_mmap_threshold();
+        keep_memory_from_dumps();
         abort_on_panic();
         let runtime = tokio_uring::Runtime::new(&tokio_uring::builder());
         let runtime = runtime.context("cannot start the control thread's io_uring")?;
@@ -125,6 +126,13 @@ fn raise_file_limit(config: &Config) -> Result<()> {
         );
     }
     Ok(())
+}
+
+/// A dump would hold clients' values and the cluster's secret.
+fn keep_memory_from_dumps() {
+    if let Err(error) = sys::process::enforce_core_limit() {
+        tracing::warn!("a crash may dump core, whatever `ulimit -c` says: {error}");
+    }
 }
 
 /// A node that lacks a thread must die, so that its peers take over.

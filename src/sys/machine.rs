@@ -58,6 +58,11 @@ pub fn memlock_bytes() -> Option<u64> {
     limit.filter(|_| rights.unwrap_or(0) & CAP_IPC_LOCK == 0)
 }
 
+/// Linux can from 6.16 on, and then heeds no limit on their size.
+pub fn sends_core_dumps_to_socket() -> bool {
+    read("/proc/sys/kernel/core_pattern").starts_with('@')
+}
+
 /// What sets a CPU's frequency. `None` where Linux does not, as in most virtual machines.
 pub fn governor(cpu: usize) -> Option<String> {
     let name = read(&format!("/sys/devices/system/cpu/cpu{cpu}/cpufreq/scaling_governor"));

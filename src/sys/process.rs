@@ -3,7 +3,7 @@
 use std::ffi::{CStr, CString};
 use std::{io, mem, ptr};
 
-use super::check;
+use super::{check, machine};
 
 /// Keeps large allocations in mappings of their own, which grow without copying and go back to
 /// the system when freed. Left alone, glibc raises this threshold with each one that is freed.
@@ -28,6 +28,27 @@ pub fn raise_file_limit(wanted: u64) -> io::Result<u64> {
     // Passing the hard limit takes privilege.
     let attempts = [wanted, wanted.min(limit.rlim_max)];
     Ok(attempts.into_iter().find(is_granted).unwrap_or(limit.rlim_cur))
+}
+
+/// Makes a core size limit of 0 hold also where dumps go to a program, such as systemd-coredump or
+/// apport, for which the kernel ignores it. Call it after any change of user, which can undo it.
+pub fn enforce_core_limit() -> io::Result<()> {
+    /// Too small for a file, and the one limit that stops a piped dump.
+    const NO_DUMP: libc::rlim_t = 1;
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: `limit` is valid for the call to write.
+    check(unsafe { libc::getrlimit(libc::RLIMIT_CORE, &mut limit) })?;
+    if limit.rlim_cur > NO_DUMP {
+        Ok(())
+    } else if limit.rlim_max >= NO_DUMP && !machine::sends_core_dumps_to_socket() {
+        limit.rlim_cur = NO_DUMP;
+        // SAFETY: `limit` is valid for the call to read.
+        check(unsafe { libc::setrlimit(libc::RLIMIT_CORE, &limit) }).map(drop)
+    } else {
+        // The second choice, since it also shuts out the user's own debugger and profiler.
+        // SAFETY: this option takes no pointers.
+        check(unsafe { libc::prctl(libc::PR_SET_DUMPABLE, 0 as libc::c_ulong) }).map(drop)
+    }
 }
 
 /// The CPU time used so far, in user mode and in the kernel.

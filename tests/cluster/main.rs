@@ -17,6 +17,7 @@ mod differential;
 mod etcd;
 mod failover;
 mod faults;
+mod guest;
 mod inspection;
 mod libraries;
 mod lifecycle;

@@ -15,7 +15,7 @@ use super::crew::Crew;
 use crate::cluster::{Controller, Member, Node, NodeId, Records, Registration, Report, View};
 use crate::server::orders::Order;
 use crate::server::signals::StopSignals;
-use crate::server::{Config, journal};
+use crate::server::{Config, journal, keep_memory_from_dumps};
 use crate::sys::clock;
 
 /// The cluster to run.
@@ -41,6 +41,7 @@ pub enum Event<'a> {
 ///
 /// Call it on the main thread, since the nodes die with the thread that started them.
 pub fn run(plan: Plan, tell: impl Fn(Event<'_>)) -> Result<()> {
+    keep_memory_from_dumps();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let runtime = runtime.context("cannot start the supervisor's runtime")?;
     LocalSet::new().block_on(&runtime, supervise(plan, tell))

@@ -30,7 +30,7 @@ impl Pool {
     }
 
     /// A power of two.
-    const fn buffers(self) -> u16 {
+    pub const fn buffers(self) -> u16 {
         match self {
             Pool::Request => 128,
             Pool::Bulk => 16,

@@ -93,7 +93,12 @@ impl<T: Copy> Reactor<T> {
         let (socket, errno) = (&mut self.sockets[id.slot()], -completion.result());
         if !cqueue::more(completion.flags()) {
             socket.receive_ended();
-            if errno == libc::ENOBUFS { self.starved.push(id) } else { self.to_arm.push(id) }
+            if errno == libc::ENOBUFS {
+                self.starved[pool as usize]
+                    .push(id, *socket.starved_since.get_or_insert(self.turn));
+            } else {
+                self.to_arm.push(id);
+            }
         }
         if matches!(errno, libc::ENOBUFS | libc::ECANCELED | libc::EINTR) {
             return Ok(Progress::Nothing);
@@ -103,6 +108,7 @@ impl<T: Copy> Reactor<T> {
             socket.has_ended = true;
             return Ok(Progress::Ended);
         }
+        socket.starved_since = None;
         if socket.choose_pool(pool, len_bytes, self.turn) {
             self.to_arm.push(id);
         }

@@ -9,6 +9,7 @@ mod gather;
 mod listener;
 mod ring;
 mod socket;
+mod starved;
 #[cfg(test)]
 mod tests;
 mod token;
@@ -31,6 +32,7 @@ use listener::Listener;
 use ring::Ring;
 pub use ring::check_io_uring;
 use socket::{Phase, Socket};
+use starved::Starved;
 use token::Operation;
 pub use token::SocketId;
 
@@ -61,8 +63,8 @@ pub struct Reactor<T> {
     sockets: Slab<Socket<T>>,
     generation: u32,
     turn: u64,
-    /// Sockets that found their pool empty. They go first in the next turn, when it is full again.
-    starved: Vec<SocketId>,
+    /// By pool, the sockets that found it empty. They go first when it is full again.
+    starved: [Starved; 3],
     /// Other sockets whose receive may need starting or cancelling.
     to_arm: Vec<SocketId>,
     /// With their deadlines, oldest first.
@@ -90,7 +92,7 @@ impl<T: Copy> Reactor<T> {
             sockets: Slab::new(),
             generation: 0,
             turn: 0,
-            starved: Vec::new(),
+            starved: Default::default(),
             to_arm: Vec::new(),
             lingering: VecDeque::new(),
             trim_at_us: None,
@@ -211,7 +213,8 @@ impl<T: Copy> Reactor<T> {
 
     fn arm(&mut self, now_us: u64) {
         self.pools.iter_mut().for_each(Buffers::publish);
-        for id in self.starved.drain(..).chain(self.to_arm.drain(..)) {
+        Pool::ALL.into_iter().for_each(|pool| self.arm_starved(pool));
+        for id in self.to_arm.drain(..) {
             if let Some(socket) = find(&mut self.sockets, id) {
                 socket.arm(&mut self.ring);
             }
@@ -235,6 +238,19 @@ impl<T: Copy> Reactor<T> {
         }
     }
 
+    /// Any more than the pool has buffers would only be refused again, turn after turn.
+    fn arm_starved(&mut self, pool: Pool) {
+        let mut buffers = pool.buffers();
+        while buffers > 0
+            && let Some(id) = self.starved[pool as usize].pop()
+        {
+            if let Some(socket) = find(&mut self.sockets, id).filter(|it| !it.is_receiving()) {
+                socket.arm(&mut self.ring);
+                buffers -= u16::from(socket.is_receiving());
+            }
+        }
+    }
+
     fn run_timers(&mut self, now_us: u64) {
         while let Some(&(id, deadline_us)) = self.lingering.front()
             && (now_us >= deadline_us || self.lingering.len() > MAX_LINGERING)
@@ -250,6 +266,10 @@ impl<T: Copy> Reactor<T> {
     }
 
     fn next_timer_us(&self) -> u64 {
+        // Those that were armed may have no input, and then nothing would end the sleep.
+        if !self.starved.iter().all(Starved::is_empty) {
+            return 0;
+        }
         let accepts = self.listeners.iter().map(|listener| listener.accept_at_us);
         let linger = self.lingering.front().map(|&(_, deadline_us)| deadline_us);
         accepts.chain(linger).chain(self.trim_at_us).min().unwrap_or(u64::MAX)

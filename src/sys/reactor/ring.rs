@@ -22,6 +22,7 @@ pub struct Ring {
     backlog: VecDeque<squeue::Entry>,
     completions: VecDeque<cqueue::Entry>,
     in_flight: usize,
+    sleep_flags: EnterFlags,
 }
 
 /// Fails, saying what to do, if workers could not run here.
@@ -40,7 +41,11 @@ impl Ring {
             .setup_cqsize(COMPLETIONS)
             .build(SUBMISSIONS)
             .map_err(explain)?;
-        Ok(Ring { uring, backlog: VecDeque::new(), completions: VecDeque::new(), in_flight: 0 })
+        // Without it, an idle worker counts as waiting for a disk. Linux has it from 6.15 on.
+        let mut sleep_flags = EnterFlags::empty();
+        sleep_flags.set(EnterFlags::NO_IOWAIT, uring.params().is_feature_no_iowait());
+        let (backlog, completions) = Default::default();
+        Ok(Ring { uring, backlog, completions, in_flight: 0, sleep_flags })
     }
 
     pub fn submitter(&self) -> io_uring::Submitter<'_> {
@@ -71,7 +76,9 @@ impl Ring {
             // SAFETY: there is no argument, and `push` vouches for the entries.
             unsafe { submitter.enter::<libc::sigset_t>(queued, 0, flags, None) }
         } else {
-            submitter.submit_with_args(1, &SubmitArgs::new().timespec(&Timespec::from(timeout)))
+            let timeout = Timespec::from(timeout);
+            let args = SubmitArgs::new().timespec(&timeout);
+            submitter.submit_with_args_and_flags(1, &args, self.sleep_flags)
         })?;
         for completion in self.uring.completion() {
             self.in_flight -= usize::from(!cqueue::more(completion.flags()));
@@ -83,6 +90,12 @@ impl Ring {
     /// Whether an operation with this token is among the completions not yet popped.
     pub fn has_completed(&self, token: u64) -> bool {
         self.completions.iter().any(|completion| completion.user_data() == token)
+    }
+
+    /// How many of the completions not yet popped failed with `errno`.
+    #[cfg(test)]
+    pub fn failures(&self, errno: i32) -> usize {
+        self.completions.iter().filter(|completion| completion.result() == -errno).count()
     }
 
     /// The next completion that `enter` took. None that came later is seen.

@@ -37,6 +37,8 @@ pub struct Socket<T> {
     pub is_paused: bool,
     /// The other side has sent all it will.
     pub has_ended: bool,
+    /// The turn in which it first found its pool empty, if it has had no input since.
+    pub starved_since: Option<u64>,
     stream: TcpStream,
     /// Boxed, because the kernel reads it and sockets move.
     connecting_to: Option<Box<SockAddr>>,
@@ -61,6 +63,7 @@ impl<T> Socket<T> {
             phase,
             is_paused: false,
             has_ended: false,
+            starved_since: None,
             stream,
             connecting_to: None,
             pool: if traffic == Traffic::Peer { Pool::Peer } else { Pool::Request },
@@ -76,6 +79,10 @@ impl<T> Socket<T> {
 
     pub fn is_idle(&self) -> bool {
         self.can_send() && self.receiving.is_none()
+    }
+
+    pub fn is_receiving(&self) -> bool {
+        self.receiving.is_some()
     }
 
     pub fn can_send(&self) -> bool {

@@ -250,3 +250,28 @@ fn a_connect_ends_in_writable_or_failed() {
     bench.accepted[0].write_all(b"hello").unwrap();
     bench.until(|bench| bench.seen[0].input == b"hello");
 }
+
+#[test]
+fn a_crowd_that_waits_for_buffers_takes_turns_and_is_not_retried_all_at_once() {
+    let (mut bench, sent) = (Bench::new(), pattern(96 << 10));
+    let mut clients: Vec<_> = (0..300).map(|_| bench.client()).collect();
+    let (mut receives, mut refusals) = (0, 0);
+    for round in 1..=4 {
+        clients.iter_mut().for_each(|(client, _)| client.write_all(&sent).unwrap());
+        while bench.seen.iter().any(|seen| seen.input.len() < round * sent.len()) {
+            // A sleep with sockets still waiting would last the whole minute.
+            let deadline_us = clock::mono_us() + 60_000_000;
+            bench.reactor.wait(deadline_us).unwrap();
+            assert!(clock::mono_us() < deadline_us, "slept on unread input");
+            refusals += bench.reactor.ring.failures(libc::ENOBUFS);
+            while let Some(event) = bench.reactor.next_event() {
+                let Event::Received(tag, bytes) = event else { panic!("{event:?}") };
+                bench.seen[tag].input.extend_from_slice(bytes);
+                receives += 1;
+            }
+        }
+    }
+    println!("{receives} receives, and {refusals} that found no buffer");
+    assert!(bench.seen.iter().all(|seen| seen.input == sent.repeat(4)));
+    assert!(refusals < 2 * receives);
+}

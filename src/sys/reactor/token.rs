@@ -10,7 +10,7 @@ use super::buffers::Pool;
 const GENERATION_MASK: u32 = (1 << 24) - 1;
 
 /// A socket of one reactor. Once closed it names nothing, even if its slot is used again.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SocketId {
     slot: u32,
     generation: u32,

@@ -1,6 +1,7 @@
 //! What surrounds a node on a real host. tests/install/ runs it all under a real systemd.
 
 mod doctor;
+mod host;
 mod manager;
 mod manual;
 mod monitoring;
