@@ -1,10 +1,12 @@
 //! Clusters on the Soft-RoCE device of `hw/softroce-vm`. `make test-rdma` runs them there.
 
 use std::process::Command;
+use std::sync::LazyLock;
 use std::{env, fs};
 
 use crate::harness::{
-    BINARY, MIB, Process, SMALL, Sandbox, Server, Site, seeded_rng, succeeds, wait_until, xorcache,
+    BINARY, Client, MIB, Process, SMALL, Sandbox, Scratch, Server, Site, fails, logs, seeded_rng,
+    succeeds, wait_until, xorcache,
 };
 use crate::transport::bench_link;
 use crate::workload::{Misses, Model, Writers};
@@ -59,6 +61,114 @@ fn expect_refusal(wrapper: &str, flags: &str, cause: &str) {
     assert!(process.stderr().contains(&format!("--transport rdma: {cause}")));
 }
 
+/// `xorcache local` with tests/fixtures/verbs.c in front of the libraries.
+struct Doctored {
+    process: Process,
+    sandbox: Sandbox,
+    nodes: usize,
+}
+
+impl Doctored {
+    /// `setting` is an environment variable of verbs.c, with its value.
+    fn start(setting: &str, nodes: usize, more_flags: &str) -> Doctored {
+        static LIBRARY: LazyLock<String> = LazyLock::new(|| {
+            let library = env::temp_dir().join("verbs.so").display().to_string();
+            let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/verbs.c");
+            run(&format!("cc -shared -fPIC -o {library} {source}"));
+            library
+        });
+        let sandbox = Sandbox::acquire();
+        let process = Process::spawn(&mut command(&format!(
+            "env LD_PRELOAD={} {setting} {BINARY} local -p {} --nodes {nodes} --code copies:2 {} \
+             {more_flags}",
+            *LIBRARY,
+            sandbox.addr(0).port(),
+            flags("auto"),
+        )));
+        Doctored { process, sandbox, nodes }
+    }
+
+    fn client(&self, node: usize) -> Client {
+        Client::connect(self.sandbox.addr(node))
+    }
+
+    #[track_caller]
+    fn wait_for_links(&mut self, field: &str, ends: u64) {
+        self.process.wait_ready();
+        wait_until(format!("{field} to add up to {ends}"), || {
+            (0..self.nodes).map(|node| self.client(node).stats().number(field)).sum::<u64>() == ends
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs the Soft-RoCE guest: make test-rdma"]
+fn workers_serve_by_tcp_while_a_route_is_not_resolved_and_then_move_to_rdma() {
+    let files = Scratch::create();
+    let lock = files.path("lock");
+    fs::write(&lock, "").unwrap();
+    let mut cluster = Doctored::start(&format!("VERBS_ROUTE_LOCK={}", lock.display()), 2, "");
+    cluster.wait_for_links("peer_links_tcp", 2);
+    let mut model = Model::new(Misses::Forbidden);
+    model.fill(&mut cluster.client(0), &mut seeded_rng(), MIB);
+    fs::remove_file(lock).unwrap();
+    cluster.wait_for_links("peer_links_rdma", 2);
+    model.verify(&mut cluster.client(1));
+}
+
+/// The last node's three dials take longer than half a lease in all, though none does alone.
+#[test]
+#[ignore = "needs the Soft-RoCE guest: make test-rdma"]
+fn dials_that_queue_past_their_deadline_still_end_on_rdma() {
+    Doctored::start("VERBS_ROUTE_SECS=2", 4, "").wait_for_links("peer_links_rdma", 12);
+}
+
+#[test]
+#[ignore = "needs the Soft-RoCE guest: make test-rdma"]
+fn queues_are_made_off_the_workers_with_a_vector_each_and_relaxed_ordering() {
+    let mut cluster = Doctored::start("", 2, "-t 2");
+    cluster.wait_for_links("peer_links_rdma", 4);
+    let log = cluster.process.stderr();
+    let seen = ["vector 0", "vector 1", "relaxed 1", "relaxed 0", "on worker"];
+    let seen = seen.map(|it| log.lines().any(|line| line.contains("verbs: ") && line.contains(it)));
+    assert_eq!(seen, [true, true, true, false, false]);
+}
+
+#[test]
+#[ignore = "needs the Soft-RoCE guest: make test-rdma"]
+fn an_iwarp_device_is_left_alone() {
+    let mut cluster = Doctored::start("VERBS_IWARP=1", 2, "");
+    cluster.process.wait_ready();
+    assert!(cluster.process.stderr().contains("peer links use TCP: rxe0 is an iWARP device"));
+    cluster.wait_for_links("peer_links_tcp", 2);
+    drop(cluster);
+    let Doctored { process, sandbox: _ports, .. } =
+        Doctored::start("VERBS_IWARP=1", 2, "--transport rdma");
+    fails(process, 1, "--transport rdma: rxe0 is an iWARP device");
+}
+
+#[test]
+#[ignore = "needs the Soft-RoCE guest: make test-rdma"]
+fn a_port_that_goes_down_is_logged_and_the_links_of_every_worker_fall_back() {
+    /// Soft-RoCE connects no more once its port has gone down under live connections.
+    struct Renewal;
+    impl Drop for Renewal {
+        fn drop(&mut self) {
+            run("rdma link delete rxe0");
+            run("ip link set roce0 up");
+            run("rdma link add rxe0 type rxe netdev roce0");
+        }
+    }
+    let _after_the_server = Renewal;
+    let server = Server::cluster(2, &format!("{} --code copies:2 -t 2", flags("auto")));
+    wait_for_links(&server, 4, 0);
+    server.client(0).set("key", b"value");
+    run("ip link set roce0 down");
+    logs(&server.process, "RDMA device rxe0: port error");
+    wait_for_links(&server, 0, 4);
+    assert_eq!(server.client(1).get("key").unwrap(), b"value");
+}
+
 #[test]
 #[ignore = "needs the Soft-RoCE guest: make test-rdma"]
 fn a_cluster_on_rdma_alone_loses_two_nodes_heals_and_scrubs_clean() {
@@ -111,13 +221,16 @@ fn links_fall_back_when_the_device_is_removed_under_load() {
     wait_for_links(&server, LINK_ENDS, 0);
     let writers = Writers::start(&server, &[0, 1, 2, 3], Misses::Forbidden, &mut seeded_rng());
     writers.advance(5);
+    // In the emulator, some links may have begun on TCP.
+    let fallbacks = || server.process.stderr().matches(" uses TCP: ").count() as u64;
+    let before = fallbacks();
     removal = Process::spawn(&mut command("rdma link delete rxe0"));
     wait_for_links(&server, 0, LINK_ENDS);
     writers.advance(5);
     writers.finish(&server);
     assert_eq!(server.live_nodes().len(), NODES);
     assert_eq!(server.total("recovery_bytes_received"), 0, "the cluster dropped a node");
-    assert_eq!(server.process.stderr().matches(" uses TCP: ").count() as u64, LINK_ENDS / 2);
+    assert_eq!(fallbacks() - before, LINK_ENDS / 2);
     drop(server);
     assert_eq!(removal.wait_exit(), Some(0));
 

@@ -1,6 +1,7 @@
 //! Which transport to try for a peer, and saying once why it was not RDMA.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::net::SocketAddr;
 
 use crate::node::Stream;
@@ -9,9 +10,20 @@ use crate::node::Stream;
 /// handshake and still drop large packets, as one with the wrong MTU does.
 const PROBATION_US: u64 = 60_000_000;
 
+/// What has come of a dial by RDMA, if not a timely connection.
+#[cfg_attr(not(feature = "rdma"), expect(dead_code))]
+pub enum Dialled {
+    /// It has failed, or the stream can wait no longer.
+    Missed(Stream, io::Error),
+    /// It has connected since, and waits for the next dial of this address.
+    Late(SocketAddr),
+}
+
 #[derive(Default)]
 pub struct Dials {
     pending: BTreeMap<Stream, SocketAddr>,
+    /// The streams that are on TCP because RDMA missed.
+    fallbacks: BTreeMap<Stream, SocketAddr>,
     /// Bounded, since a node dials only the nodes that are older than itself.
     histories: BTreeMap<SocketAddr, History>,
 }
@@ -39,6 +51,7 @@ impl Dials {
     /// Notes why RDMA did not connect, and returns the address.
     pub fn miss(&mut self, stream: Stream, cause: String, is_final: bool) -> SocketAddr {
         let address = self.pending[&stream];
+        self.fallbacks.extend((!is_final).then_some((stream, address)));
         let history = self.histories.entry(address).or_default();
         history.cause = Some(cause);
         if is_final && let Some(cause) = history.unlogged_cause() {
@@ -60,7 +73,12 @@ impl Dials {
         }
     }
 
+    pub fn fallback_to(&self, address: SocketAddr) -> Option<Stream> {
+        self.fallbacks.iter().find(|(_, to)| **to == address).map(|(stream, _)| *stream)
+    }
+
     pub fn forget(&mut self, stream: Stream) {
+        self.fallbacks.remove(&stream);
         self.pending.remove(&stream);
     }
 }

@@ -17,6 +17,7 @@ use super::reactor::{Reactor, SocketId};
 use super::{Doorbell, Event, Traffic, clock};
 use crate::node::Stream;
 use crate::output::Output;
+pub(super) use dials::Dialled;
 use dials::Dials;
 pub use port::{PeerPort, Transport, check_rdma};
 
@@ -101,8 +102,7 @@ impl Network {
         let is_steady = self.dials.begin(stream, address, clock::mono_us());
         let fabric = self.fabric.as_mut().filter(|_| is_steady || !self.has_tcp);
         match fabric.map(|fabric| fabric.dial(address, stream)) {
-            Some(Ok(key)) => *self.wires.of(stream) = Some(Wire::Rdma(key)),
-            Some(Err(cause)) => self.fall_back(stream, cause),
+            Some(key) => *self.wires.of(stream) = Some(Wire::Rdma(key)),
             None => self.dial_tcp(stream, address),
         }
     }
@@ -114,6 +114,15 @@ impl Network {
             self.dial_tcp(stream, address)
         } else {
             self.failed.push((stream, cause))
+        }
+    }
+
+    /// Breaks the link that stood in for a late dial. Dialled again, it finds RDMA connected.
+    fn leave_tcp(&mut self, address: SocketAddr) {
+        if let Some(stream) = self.dials.fallback_to(address) {
+            tracing::info!("the link to {address} moves to RDMA");
+            self.close(stream);
+            self.failed.push((stream, io::Error::other("RDMA has connected after all")));
         }
     }
 
@@ -182,8 +191,11 @@ impl Network {
         let Some(fabric) = &mut self.fabric else { return self.reactor.wait(until_us) };
         self.reactor.wait(fabric.prepare(until_us))?;
         fabric.poll(self.reactor.take_signal());
-        while let Some((stream, cause)) = self.fabric.as_mut().and_then(Fabric::take_failed_dial) {
-            self.fall_back(stream, cause);
+        while let Some(dialled) = self.fabric.as_mut().and_then(Fabric::next_dialled) {
+            match dialled {
+                Dialled::Missed(stream, cause) => self.fall_back(stream, cause),
+                Dialled::Late(address) => self.leave_tcp(address),
+            }
         }
         Ok(())
     }

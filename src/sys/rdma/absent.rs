@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 
 use super::Event;
+use super::network::Dialled;
 use crate::node::Stream;
 use crate::output::Output;
 
@@ -27,11 +28,11 @@ impl Fabric {
         match listener {}
     }
 
-    pub fn dial(&mut self, _: SocketAddr, _: Stream) -> io::Result<usize> {
+    pub fn dial(&mut self, _: SocketAddr, _: Stream) -> usize {
         match *self {}
     }
 
-    pub fn take_failed_dial(&mut self) -> Option<(Stream, io::Error)> {
+    pub fn next_dialled(&mut self) -> Option<Dialled> {
         match *self {}
     }
 

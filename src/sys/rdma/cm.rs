@@ -15,6 +15,7 @@ use rdma_sys::{
 };
 use socket2::SockAddr;
 
+use super::device::Device;
 use super::handle::{Handle, set_nonblocking, succeed};
 
 const BACKLOG: c_int = 1024;
@@ -35,9 +36,12 @@ unsafe impl Sync for Channel {}
 
 /// One end of a connection, or a listener.
 pub struct Id {
-    pub handle: Handle<rdma_cm_id>,
+    handle: Handle<rdma_cm_id>,
     _channel: Arc<Channel>,
 }
+
+// SAFETY: only the thread that reads its channel uses it. Others just keep it alive.
+unsafe impl Sync for Id {}
 
 /// Where the other end may write. Each end sends its own while connecting.
 #[derive(Clone, Copy, Debug, Default)]
@@ -128,14 +132,27 @@ impl Id {
         Ok(Id { handle, _channel: channel.clone() })
     }
 
-    pub fn listen(channel: &Arc<Channel>, address: SocketAddr) -> io::Result<Id> {
+    pub fn bind(channel: &Arc<Channel>, address: SocketAddr) -> io::Result<Id> {
         let (id, raw_address) = (Id::new(channel)?, SockAddr::from(address));
         // SAFETY: the id is live, and the address is only read.
         let bound = unsafe { rdma_bind_addr(id.raw(), raw_address.as_ptr().cast_mut().cast()) };
         succeed(bound, &format!("bind an RDMA device to {address}"))?;
-        // SAFETY: the id is live.
-        succeed(unsafe { rdma_listen(id.raw(), BACKLOG) }, "listen by rdma_cm")?;
         Ok(id)
+    }
+
+    pub fn listen(&self) -> io::Result<()> {
+        // SAFETY: the id is live.
+        succeed(unsafe { rdma_listen(self.raw(), BACKLOG) }, "listen by rdma_cm")
+    }
+
+    /// Known once it is bound to a device's address, or has resolved a peer's.
+    pub fn device(&self) -> Option<Device<'_>> {
+        // SAFETY: an id keeps its device open.
+        unsafe { Device::new(self.handle.verbs) }
+    }
+
+    pub fn port(&self) -> u8 {
+        self.handle.port_num
     }
 
     /// [`Step::AddressResolved`] follows.
@@ -147,7 +164,7 @@ impl Id {
         Ok(id)
     }
 
-    /// [`Step::RouteResolved`] follows.
+    /// [`Step::RouteResolved`] follows. Where ibacm runs, the call can block for seconds.
     pub fn resolve_route(&self) -> io::Result<()> {
         // SAFETY: the id is live.
         succeed(unsafe { rdma_resolve_route(self.raw(), RESOLVE_MS) }, "resolve a route")

@@ -1,9 +1,10 @@
 //! One reliable connection as a byte stream.
 
 use std::io;
+use std::net::SocketAddr;
 
-use super::cm::{Id, Step, Target};
-use super::poller::Poller;
+use super::cm::Target;
+use super::connector::Serial;
 use super::queues::Queues;
 use super::window::{RING_BYTES, Window};
 use crate::node::Stream;
@@ -15,8 +16,9 @@ const LINGER_US: u64 = 2_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
-    Dialling(Stream),
-    Accepting,
+    Dialling(Stream, SocketAddr),
+    /// A dial that its stream has stopped waiting for. The next dial of that address takes it over.
+    Late(SocketAddr),
     /// Accepted and established, but not yet given a stream.
     Arrived,
     Open(Stream),
@@ -27,9 +29,9 @@ pub enum Phase {
 }
 
 pub struct Connection {
-    /// Before `id`, so that they are dropped first.
-    queues: Option<Queues>,
-    pub id: Id,
+    pub serial: Serial,
+    /// From when it is established.
+    pub queues: Option<Box<Queues>>,
     pub phase: Phase,
     /// When to give up, in any phase but `Open`.
     pub deadline_us: u64,
@@ -45,10 +47,10 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(id: Id, phase: Phase, deadline_us: u64) -> Connection {
+    pub fn new(serial: Serial, phase: Phase, deadline_us: u64) -> Connection {
         Connection {
+            serial,
             queues: None,
-            id,
             phase,
             deadline_us,
             end: None,
@@ -60,44 +62,6 @@ impl Connection {
         }
     }
 
-    pub fn accept(&mut self, theirs: Target, poller: &Poller, key: usize) -> io::Result<()> {
-        self.target = theirs;
-        let ours = self.make_queues(poller, key)?;
-        self.id.accept(ours)
-    }
-
-    fn make_queues(&mut self, poller: &Poller, key: usize) -> io::Result<Target> {
-        assert!(self.queues.is_none());
-        // SAFETY: they are the id's first, and are dropped before it.
-        let queues = self.queues.insert(unsafe { Queues::new(&self.id) }?);
-        poller.add(queues.fd(), key)?;
-        Ok(queues.rings.target())
-    }
-
-    pub fn advance(&mut self, step: Step, poller: &Poller, key: usize) -> io::Result<()> {
-        match (step, self.phase) {
-            _ if self.end.is_some() => {}
-            (Step::AddressResolved, _) => self.id.resolve_route()?,
-            (Step::RouteResolved, _) => {
-                let ours = self.make_queues(poller, key)?;
-                self.id.connect(ours)?;
-            }
-            (Step::Established(theirs), Phase::Dialling(stream)) => {
-                self.target = theirs?;
-                self.open(stream);
-            }
-            (Step::Established(_), Phase::Accepting) => self.phase = Phase::Arrived,
-            (Step::Established(_), _) => {}
-            (Step::Disconnected, _) => {
-                // What it wrote before it left still counts.
-                self.with_queues(Queues::poll);
-                self.end = Some(io::Error::other("the peer disconnected"));
-            }
-            (Step::Failed(error), _) => return Err(error),
-        }
-        Ok(())
-    }
-
     pub fn open(&mut self, stream: Stream) {
         (self.phase, self.deadline_us) = (Phase::Open(stream), u64::MAX);
     }
@@ -107,6 +71,8 @@ impl Connection {
     }
 
     pub fn fail(&mut self, error: io::Error) {
+        // What the peer wrote before that still counts.
+        self.with_queues(Queues::poll);
         self.end.get_or_insert(error);
     }
 
@@ -165,7 +131,7 @@ impl Connection {
     /// Whether it has no user, and nothing more to do.
     pub fn is_spent(&self) -> bool {
         match self.phase {
-            Phase::Dialling(_) | Phase::Open(_) => false,
+            Phase::Open(_) => false,
             Phase::Finished if self.window.is_idle() => true,
             _ => self.end.is_some(),
         }

@@ -5,11 +5,15 @@
 
 mod cm;
 mod connection;
+mod connector;
+mod device;
 mod handle;
 mod listener;
+mod mailbox;
 mod poller;
 mod queues;
 mod rings;
+mod setup;
 #[cfg(test)]
 mod tests;
 mod window;
@@ -20,68 +24,74 @@ use std::os::fd::OwnedFd;
 
 use slab::Slab;
 
+use super::network::Dialled;
 use super::{Event, clock};
 use crate::node::Stream;
 use crate::output::Output;
-use cm::{Id, Step, Target};
+use cm::Target;
 use connection::{Connection, Phase};
+use connector::{Connector, Report, Serial};
 pub use listener::Listener;
 use poller::Poller;
+use queues::Queues;
 
-/// Anyone who can reach the port can make us lock memory until the handshake fails, so past this
-/// many connections requests are rejected.
-const MAX_CONNECTIONS: usize = 256;
-const RELISTEN_US: u64 = 1_000_000;
-/// The poller's key for rdma_cm. The others are those of connections.
-const CM_KEY: usize = usize::MAX;
+/// How long a late dial may go on.
+const LATE_US: u64 = 60_000_000;
+/// The poller's key for the connector. The others are those of connections.
+const CONNECTOR_KEY: usize = usize::MAX;
 
 /// One thread's RDMA connections. A key names one until it fails, finishes or is closed.
 pub struct Fabric {
+    /// First, so that its thread has stopped by the time that the queues are dropped.
+    connector: Connector,
     connections: Slab<Connection>,
-    listener: Listener,
-    listen_at_us: u64,
     poller: Poller,
-    /// How long connecting may take.
+    /// How long a stream waits for its dial.
     patience_us: u64,
+    dialled: Vec<Dialled>,
     /// The connections that may have events in this turn.
     eventful: Vec<usize>,
     input: Box<[u8]>,
-    /// So that each cause is logged once.
-    last_refusal: Option<String>,
 }
 
 impl Fabric {
     /// Also gives a descriptor that is readable when [`poll`](Self::poll) has something to find.
     pub fn new(listener: Listener, patience_us: u64) -> io::Result<(Fabric, OwnedFd)> {
-        let poller = Poller::new()?;
-        poller.add(listener.channel.fd(), CM_KEY)?;
+        let (connector, poller) = (Connector::start(listener)?, Poller::new()?);
+        poller.add(connector.fd(), CONNECTOR_KEY)?;
         let signal = poller.share()?;
         let fabric = Fabric {
+            connector,
             connections: Slab::new(),
-            listener,
-            listen_at_us: u64::MAX,
             poller,
             patience_us,
+            dialled: Vec::new(),
             eventful: Vec::new(),
             input: vec![0; window::MAX_WRITE_BYTES].into(),
-            last_refusal: None,
         };
         Ok((fabric, signal))
     }
 
-    /// [`Event::Writable`] follows, or a [failed dial](Self::take_failed_dial).
-    pub fn dial(&mut self, address: SocketAddr, stream: Stream) -> io::Result<usize> {
-        let id = Id::resolve(&self.listener.channel, address)?;
-        Ok(self.insert(id, Phase::Dialling(stream)))
+    /// [`Event::Writable`] follows, or [`Dialled::Missed`].
+    pub fn dial(&mut self, address: SocketAddr, stream: Stream) -> usize {
+        let (phase, deadline_us) =
+            (Phase::Dialling(stream, address), clock::mono_us() + self.patience_us);
+        let late = self.connections.iter_mut();
+        let late = late.filter(|(_, c)| c.phase == Phase::Late(address) && c.end.is_none());
+        let Some((key, connection)) = late.max_by_key(|(_, c)| c.queues.is_some()) else {
+            let serial = self.connector.dial(address);
+            return self.connections.insert(Connection::new(serial, phase, deadline_us));
+        };
+        (connection.phase, connection.deadline_us) = (phase, deadline_us);
+        if connection.queues.is_some() {
+            connection.open(stream);
+        }
+        key
     }
 
-    pub fn take_failed_dial(&mut self) -> Option<(Stream, io::Error)> {
-        let (key, failure) = self.connections.iter_mut().find_map(|(key, connection)| {
-            let Phase::Dialling(stream) = connection.phase else { return None };
-            Some((key, (stream, connection.end.take()?)))
-        })?;
-        self.close(key);
-        Some(failure)
+    /// Take all of these after each [`poll`](Self::poll).
+    pub fn next_dialled(&mut self) -> Option<Dialled> {
+        self.dialled.pop()
     }
 
     /// A connection that a peer has made. [`Open`](Self::open) or close it.
@@ -105,13 +115,20 @@ impl Fabric {
     }
 
     pub fn close(&mut self, key: usize) {
-        self.connections.remove(key);
+        let connection = &mut self.connections[key];
+        if let Phase::Dialling(_, address) = connection.phase {
+            // Beginning again each time, a slow dial would never finish.
+            (connection.phase, connection.deadline_us) =
+                (Phase::Late(address), clock::mono_us() + LATE_US);
+        } else {
+            release(&mut self.connections.remove(key), &self.poller, &self.connector);
+        }
     }
 
     /// Returns credits, and says until when the thread may sleep, which is `until_us` at most.
     pub fn prepare(&mut self, until_us: u64) -> u64 {
         let wants_sleep = until_us > clock::mono_us();
-        let mut wake_at_us = until_us.min(self.listen_at_us);
+        let mut wake_at_us = until_us;
         for (_, connection) in &mut self.connections {
             // In this order, a completion is either found now or signals the descriptor.
             if wants_sleep {
@@ -129,23 +146,34 @@ impl Fabric {
         for key in is_signalled.then(|| self.poller.ready()).into_iter().flatten() {
             match self.connections.get_mut(key) {
                 Some(connection) => connection.disarm(),
-                None => self.read_channel(),
+                None => self.read_reports(),
             }
         }
         let now_us = clock::mono_us();
         self.eventful.clear();
         self.connections.retain(|key, connection| {
             connection.poll();
-            if now_us >= connection.deadline_us && connection.phase != Phase::Arrived {
-                connection.fail(io::Error::other("it did not answer over RDMA in time"));
+            let is_overdue = now_us >= connection.deadline_us;
+            let too_slow = || io::Error::other("it did not answer over RDMA in time");
+            match connection.phase {
+                Phase::Dialling(stream, _) if let Some(error) = &connection.end => {
+                    self.dialled.push(Dialled::Missed(stream, io::Error::other(error.to_string())));
+                }
+                Phase::Dialling(stream, address) if is_overdue => {
+                    self.dialled.push(Dialled::Missed(stream, too_slow()));
+                    (connection.phase, connection.deadline_us) =
+                        (Phase::Late(address), now_us + LATE_US);
+                }
+                _ if is_overdue => connection.fail(too_slow()),
+                _ => {}
             }
             self.eventful.extend(connection.has_news().then_some(key));
-            !connection.is_spent()
+            let is_spent = connection.is_spent();
+            if is_spent {
+                release(connection, &self.poller, &self.connector);
+            }
+            !is_spent
         });
-        if now_us >= self.listen_at_us {
-            let is_back = self.listener.listen().is_ok();
-            self.listen_at_us = if is_back { u64::MAX } else { now_us + RELISTEN_US };
-        }
     }
 
     /// The next event of this turn. A stream that the peer has closed fails.
@@ -157,49 +185,54 @@ impl Fabric {
         let key = *self.eventful.last()?;
         let event = self.connections[key].next_event(&mut self.input);
         if matches!(event, Some(Event::Failed(..))) {
-            self.connections.remove(key);
+            release(&mut self.connections.remove(key), &self.poller, &self.connector);
         }
         event
     }
 
-    fn read_channel(&mut self) {
-        // Bounded, so that a flood of requests cannot keep the worker from its other work.
-        for _ in 0..MAX_CONNECTIONS {
-            match self.listener.channel.next_event() {
-                Some(cm::Event::Request(id, theirs)) => self.answer(id, theirs),
-                Some(cm::Event::Step(id, step)) => self.advance(id, step),
-                None => return,
+    fn read_reports(&mut self) {
+        while let Some(report) = self.connector.next_report() {
+            match report {
+                Report::Accepted(serial, queues, theirs) => {
+                    let key =
+                        self.connections.insert(Connection::new(serial, Phase::Arrived, u64::MAX));
+                    self.establish(key, queues, theirs);
+                }
+                Report::Connected(serial, queues, theirs) => match self.find(serial) {
+                    Some(key) => self.establish(key, queues, theirs),
+                    None => self.connector.close(serial, Some(queues)),
+                },
+                Report::Ended(serial, error) => {
+                    if let Some(key) = self.find(serial) {
+                        self.connections[key].fail(error);
+                    }
+                }
             }
         }
     }
 
-    /// Dropping an id rejects its request.
-    fn answer(&mut self, id: Id, theirs: io::Result<Target>) {
-        let Some(theirs) = theirs.ok().filter(|_| self.connections.len() < MAX_CONNECTIONS) else {
-            return;
-        };
-        let key = self.insert(id, Phase::Accepting);
-        if let Err(error) = self.connections[key].accept(theirs, &self.poller, key) {
-            if self.last_refusal.replace(error.to_string()) != self.last_refusal {
-                tracing::warn!("cannot accept a link over RDMA: {error}");
+    fn establish(&mut self, key: usize, queues: Box<Queues>, theirs: Target) {
+        let (watched, connection) = (self.poller.add(queues.fd(), key), &mut self.connections[key]);
+        (connection.queues, connection.target) = (Some(queues), theirs);
+        match (watched, connection.phase) {
+            (Err(error), _) => connection.fail(error),
+            (Ok(()), Phase::Dialling(stream, _)) => connection.open(stream),
+            (Ok(()), Phase::Late(address)) => {
+                // The peer does not wait much longer for a handshake.
+                connection.deadline_us = clock::mono_us() + 2 * self.patience_us;
+                self.dialled.push(Dialled::Late(address));
             }
-            self.close(key);
+            (Ok(()), _) => {}
         }
     }
 
-    fn advance(&mut self, id: *mut rdma_sys::rdma_cm_id, step: Step) {
-        if let Some((key, connection)) = self.connections.iter_mut().find(|(_, c)| c.id.raw() == id)
-        {
-            if let Err(error) = connection.advance(step, &self.poller, key) {
-                connection.fail(error);
-            }
-        } else if let Step::Failed(error) = step {
-            tracing::warn!("not listening for RDMA on {} for now: {error}", self.listener.address);
-            (self.listener.id, self.listen_at_us) = (None, clock::mono_us() + RELISTEN_US);
-        }
+    fn find(&self, serial: Serial) -> Option<usize> {
+        self.connections.iter().find(|(_, c)| c.serial == serial).map(|(key, _)| key)
     }
+}
 
-    fn insert(&mut self, id: Id, phase: Phase) -> usize {
-        self.connections.insert(Connection::new(id, phase, clock::mono_us() + self.patience_us))
-    }
+/// Hands a connection that is being forgotten back to the connector, to be torn down.
+fn release(connection: &mut Connection, poller: &Poller, connector: &Connector) {
+    let queues = connection.queues.take().inspect(|queues| poller.remove(queues.fd()));
+    connector.close(connection.serial, queues);
 }

@@ -1,7 +1,7 @@
 //! An epoll that gathers a worker's RDMA channels, so that its io_uring has one thing to watch.
 
-use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::{io, ptr};
 
 use crate::sys::check;
 
@@ -22,12 +22,17 @@ impl Poller {
         self.0.try_clone()
     }
 
-    /// Watches `fd` until it is closed.
+    /// Watches `fd` until it is removed or closed.
     pub fn add(&self, fd: RawFd, key: usize) -> io::Result<()> {
         let mut event = libc::epoll_event { events: libc::EPOLLIN as u32, u64: key as u64 };
         // SAFETY: `event` is valid for the call to read.
         check(unsafe { libc::epoll_ctl(self.0.as_raw_fd(), libc::EPOLL_CTL_ADD, fd, &mut event) })
             .map(drop)
+    }
+
+    pub fn remove(&self, fd: RawFd) {
+        // SAFETY: this operation reads no event. It fails only if `fd` is not watched.
+        unsafe { libc::epoll_ctl(self.0.as_raw_fd(), libc::EPOLL_CTL_DEL, fd, ptr::null_mut()) };
     }
 
     /// The keys of some descriptors that are readable now.

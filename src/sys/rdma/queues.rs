@@ -4,17 +4,19 @@ use std::ffi::CStr;
 use std::io;
 use std::mem::{self, MaybeUninit};
 use std::os::fd::RawFd;
-use std::ptr::{self, NonNull};
+use std::ptr;
+use std::sync::Arc;
 
 use rdma_sys::{
     ibv_ack_cq_events, ibv_comp_channel, ibv_cq, ibv_create_comp_channel, ibv_create_cq,
-    ibv_get_cq_event, ibv_poll_cq, ibv_post_recv, ibv_post_send, ibv_qp_cap, ibv_qp_init_attr,
-    ibv_qp_type, ibv_recv_wr, ibv_req_notify_cq, ibv_send_flags, ibv_send_wr, ibv_sge, ibv_wc,
-    ibv_wc_opcode, ibv_wc_status, ibv_wc_status_str, ibv_wr_opcode, rdma_cm_id, rdma_create_qp,
-    rdma_destroy_qp, rdma_disconnect, rdma_t,
+    ibv_get_cq_event, ibv_poll_cq, ibv_post_recv, ibv_post_send, ibv_qp, ibv_qp_cap,
+    ibv_qp_init_attr, ibv_qp_type, ibv_recv_wr, ibv_req_notify_cq, ibv_send_flags, ibv_send_wr,
+    ibv_sge, ibv_wc, ibv_wc_opcode, ibv_wc_status, ibv_wc_status_str, ibv_wr_opcode,
+    rdma_create_qp, rdma_destroy_qp, rdma_disconnect, rdma_t,
 };
 
 use super::cm::{Id, Target};
+use super::device::Fault;
 use super::handle::{Handle, set_nonblocking, succeed};
 use super::rings::Rings;
 use super::window::{RECEIVES, SENDS, Window, Write};
@@ -23,9 +25,10 @@ use super::window::{RECEIVES, SENDS, Window, Write};
 const INLINE_BYTES: [u32; 3] = [220, 64, 0];
 const POLL_BATCH: usize = 32;
 
-/// Drop it before its id.
+/// Making and dropping them is slow, and so not for a worker.
 pub struct Queues {
-    id: *mut rdma_cm_id,
+    /// Null until it is made.
+    pair: *mut ibv_qp,
     completions: Handle<ibv_cq>,
     channel: Handle<ibv_comp_channel>,
     pub rings: Rings,
@@ -35,27 +38,34 @@ pub struct Queues {
     batch: Vec<(ibv_send_wr, ibv_sge)>,
     /// All empty, since data goes to the ring.
     receives: Box<[ibv_recv_wr]>,
+    /// Last, since it keeps the device open.
+    id: Arc<Id>,
 }
+
+// SAFETY: it owns all that its pointers lead to, and verbs tie nothing to a thread.
+unsafe impl Send for Queues {}
 
 impl Queues {
     /// Makes the queue pair of an id that has found its device, and posts all its receives.
+    /// Completions interrupt on `vector`, modulo the number that the device has.
     ///
     /// # Safety
     ///
-    /// The id must outlive the queues, and have no others.
-    pub unsafe fn new(id: &Id) -> io::Result<Queues> {
-        let device = NonNull::new(id.handle.verbs).ok_or(io::ErrorKind::NotConnected)?;
+    /// The id must have no other queues.
+    pub unsafe fn new(id: &Arc<Id>, vector: usize) -> io::Result<Queues> {
+        let device = id.device().ok_or(io::ErrorKind::NotConnected)?;
+        let vector = (vector % device.vectors()) as i32;
         // SAFETY: the id keeps the device open. Each object is new, and dropped before those that
         // it is made from. Zero is valid for a receive.
         let mut queues = unsafe {
             let rings = Rings::new(device)?;
-            let channel = ibv_create_comp_channel(device.as_ptr());
+            let channel = ibv_create_comp_channel(device.raw());
             let channel = Handle::new(channel, "make a completion channel")?;
             // Room for every request, as a failure completes even the unsignalled.
             let len = (SENDS + RECEIVES) as i32;
-            let queue = ibv_create_cq(device.as_ptr(), len, ptr::null_mut(), channel.raw(), 0);
+            let queue = ibv_create_cq(device.raw(), len, ptr::null_mut(), channel.raw(), vector);
             Queues {
-                id: id.raw(),
+                pair: ptr::null_mut(),
                 completions: Handle::new(queue, "make a completion queue")?,
                 channel,
                 rings,
@@ -63,6 +73,7 @@ impl Queues {
                 is_armed: false,
                 batch: Vec::with_capacity(SENDS),
                 receives: (0..RECEIVES).map(|_| mem::zeroed()).collect(),
+                id: id.clone(),
             }
         };
         set_nonblocking(queues.fd())?;
@@ -93,8 +104,17 @@ impl Queues {
         };
         self.inline_bytes = inline_bytes;
         // SAFETY: the id is live, and `drop` destroys the pair before what it is made from.
-        let result = unsafe { rdma_create_qp(self.id, self.rings.domain.raw(), &mut attributes) };
-        succeed(result, "make a queue pair")
+        unsafe {
+            let result = rdma_create_qp(self.id.raw(), self.rings.domain.raw(), &mut attributes);
+            succeed(result, "make a queue pair")?;
+            self.pair = (*self.id.raw()).qp;
+        }
+        Ok(())
+    }
+
+    /// What the device would report if their completion queue failed.
+    pub fn fault(&self) -> Fault {
+        Fault::CompletionQueue(self.completions.raw().addr())
     }
 
     /// Readable once a completion has come to an [armed](Self::arm) queue.
@@ -139,7 +159,7 @@ impl Queues {
             return Ok(());
         }
         // SAFETY: the pair is live, the call copies the chain, and the rings outlive the pair.
-        let result = unsafe { ibv_post_send((*self.id).qp, first, &mut ptr::null_mut()) };
+        let result = unsafe { ibv_post_send(self.pair, first, &mut ptr::null_mut()) };
         self.batch.clear();
         succeed(result, "post a write")
     }
@@ -154,7 +174,7 @@ impl Queues {
             return Ok(());
         }
         // SAFETY: the pair is live, the call copies the chain, and that refers to no memory.
-        let result = unsafe { ibv_post_recv((*self.id).qp, first, &mut ptr::null_mut()) };
+        let result = unsafe { ibv_post_recv(self.pair, first, &mut ptr::null_mut()) };
         succeed(result, "post a receive")
     }
 
@@ -234,9 +254,9 @@ impl Drop for Queues {
     fn drop(&mut self) {
         // SAFETY: the id is live, and its pair, if it has one, is ours.
         unsafe {
-            if !(*self.id).qp.is_null() {
-                rdma_disconnect(self.id);
-                rdma_destroy_qp(self.id);
+            if !self.pair.is_null() {
+                rdma_disconnect(self.id.raw());
+                rdma_destroy_qp(self.id.raw());
             }
         }
     }

@@ -2,11 +2,12 @@
 
 use std::io;
 use std::ops::Range;
-use std::ptr::{self, NonNull};
+use std::ptr;
 
-use rdma_sys::{ibv_access_flags, ibv_alloc_pd, ibv_context, ibv_mr, ibv_pd, ibv_reg_mr, ibv_sge};
+use rdma_sys::{ibv_access_flags, ibv_alloc_pd, ibv_mr, ibv_pd, ibv_reg_mr_iova2, ibv_sge};
 
 use super::cm::Target;
+use super::device::Device;
 use super::handle::Handle;
 use super::window::RING_BYTES;
 use crate::store::Memory;
@@ -28,19 +29,21 @@ impl Rings {
     /// # Safety
     ///
     /// The device must stay open while the rings live.
-    pub unsafe fn new(device: NonNull<ibv_context>) -> io::Result<Rings> {
+    pub unsafe fn new(device: Device<'_>) -> io::Result<Rings> {
         let mut arena = Arena::new(2 * RING_BYTES, Arena::can_reserve(2 * RING_BYTES))?;
         let (inbound, outbound) = arena.bytes_mut().split_at_mut(RING_BYTES);
         // SAFETY: the domain is new, and the caller vouches for the device.
-        let domain = unsafe { Handle::new(ibv_alloc_pd(device.as_ptr()), "use the RDMA device") }?;
+        let domain = unsafe { Handle::new(ibv_alloc_pd(device.raw()), "use the RDMA device") }?;
         let register = |ring: &mut [u8], access: ibv_access_flags| {
+            // No byte is used before its completion, so the bus may move them in any order. The
+            // flag is optional, and dropped where the kernel or the adapter lacks it.
+            let access = access | ibv_access_flags::IBV_ACCESS_RELAXED_ORDERING;
+            let (start, len) = (ring.as_mut_ptr(), ring.len());
             // SAFETY: the region is new, and is dropped before the domain and the arena.
             let region = unsafe {
-                let start = ring.as_mut_ptr().cast();
-                Handle::new(
-                    ibv_reg_mr(domain.raw(), start, ring.len(), access.0 as i32),
-                    "register",
-                )
+                let region =
+                    ibv_reg_mr_iova2(domain.raw(), start.cast(), len, start as u64, access.0);
+                Handle::new(region, "register")
             };
             region.map_err(explain)
         };
