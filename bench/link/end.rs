@@ -78,7 +78,9 @@ impl End {
                 }
                 Event::Writable(_) => self.can_send = true,
                 Event::Received(_, bytes) => receive(bytes),
-                Event::Ended(_) => return Ok(Some(io::Error::other("the peer disconnected"))),
+                Event::Ended(_) | Event::HungUp(_) => {
+                    return Ok(Some(io::Error::other("the peer disconnected")));
+                }
                 Event::Failed(_, cause) => return Ok(Some(cause)),
             }
         }

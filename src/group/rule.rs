@@ -29,6 +29,8 @@ pub enum Rule {
     StableSeal,
     /// A gateway uses a slot's new column only once the old one has answered all that it was sent.
     Detour,
+    /// A gateway fails the requests of a column that has kept one waiting past the timeout.
+    Timeout,
 }
 
 impl Rule {

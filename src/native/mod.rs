@@ -72,7 +72,7 @@ pub enum Reply<B> {
     Claimed {
         cas: u64,
     },
-    /// The key's column is lost or being restored. A call may have taken effect before it was lost.
+    /// The key's column is lost, being restored or past the timeout. A call may have taken effect.
     Unavailable,
     Answer(Answer),
 }

@@ -1,5 +1,6 @@
 //! A worker's client connections, and the way of answers back to them.
 
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use slab::Slab;
@@ -13,7 +14,7 @@ use crate::protocol::Row;
 use crate::store::{Cue, Outcome};
 
 /// The client that stands for the node's control thread.
-const CONTROL: u32 = u32::MAX;
+pub const CONTROL: u32 = u32::MAX;
 
 type Callback = Box<dyn FnOnce(Option<Cue>)>;
 
@@ -23,7 +24,7 @@ pub struct Client {
     /// Its socket is gone. It keeps its number until no answer can come for it.
     pub is_closed: bool,
     pub address: Option<SocketAddr>,
-    /// When it last sent anything.
+    /// When it last sent anything, or was closed.
     pub heard_us: u64,
     is_awake: bool,
     is_ready: bool,
@@ -54,6 +55,8 @@ pub struct Clients {
     awake: Vec<u32>,
     /// Those that the driver should look at.
     ready: Vec<u32>,
+    /// Those that were closed while answers were owed, oldest first.
+    closed: VecDeque<u32>,
     swollen: Swollen,
     /// By the ticket of a request of the control thread's.
     callbacks: Slab<Callback>,
@@ -75,10 +78,24 @@ impl Clients {
         self.table.insert(client) as u32
     }
 
-    pub fn close(&mut self, id: u32) {
+    pub fn close(&mut self, id: u32, now_us: u64) {
         self.counters.curr_connections -= 1;
-        self.table[id as usize].is_closed = true;
+        let client = &mut self.table[id as usize];
+        (client.is_closed, client.heard_us) = (true, now_us);
+        if client.connection.in_flight() > 0 {
+            self.closed.push_back(id);
+        }
         self.wake(id);
+    }
+
+    /// The closed clients whose requests should be cancelled, in order of their numbers: those that
+    /// were closed by `cutoff_us`, or all if more than `most` wait.
+    pub fn take_gone(&mut self, cutoff_us: u64, most: usize) -> Vec<u32> {
+        let is_crowded = self.closed.len() > most;
+        let is_due = |id: &mut u32| is_crowded || self.table[*id as usize].heard_us <= cutoff_us;
+        let mut gone = Vec::from_iter(std::iter::from_fn(|| self.closed.pop_front_if(is_due)));
+        gone.sort();
+        gone
     }
 
     /// Where the answer to a request of the control thread's should go.
@@ -99,7 +116,7 @@ impl Clients {
         if let Some(gather) = &mut client.gather {
             gather.remaining -= 1;
             if outcome != Outcome::Done {
-                gather.outcome = Outcome::Unavailable;
+                gather.outcome = outcome.detach().unwrap_or(Outcome::Unavailable);
             }
             let Some(gather) = client.gather.take_if(|gather| gather.remaining == 0) else {
                 return;
@@ -176,6 +193,7 @@ impl Clients {
             }
             if client.connection.in_flight() == 0 {
                 self.table.remove(id as usize);
+                self.closed.retain(|&closed| closed != id);
             }
         }
         None

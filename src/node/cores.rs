@@ -15,6 +15,8 @@ pub enum Note<'a> {
     /// To the worker that runs the slot's lane.
     Request(Origin, u16, #[serde(borrow)] Command<'a>),
     Reply(Origin, Outcome<'a>),
+    /// To every other worker: these clients of this worker have gone. They are in order.
+    Gone(u16, Vec<u32>),
     /// To every worker, the asker too.
     StatsWanted(Origin, Topic),
     Stats(Origin, Topic, Box<Part>),

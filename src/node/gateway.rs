@@ -1,10 +1,12 @@
 //! A lane's requests on their way to the owners, and its best knowledge of where each slot is.
 //!
 //! A request stays with the column that it was sent to until that column answers it or says that
-//! it never will. So it takes effect once, though no result ever moves with a slot.
+//! it never will. So it takes effect once, though no result ever moves with a slot. A request that
+//! times out is never sent again, and its column gets no other until that one is out of the way.
 
 use std::collections::BTreeMap;
 use std::mem;
+use std::num::NonZeroU64;
 
 use slab::Slab;
 
@@ -25,6 +27,8 @@ pub struct Gateway {
     /// Oldest first.
     detours: Vec<Detour>,
     flushes: Slab<Flush>,
+    /// Those that are yet to be told that their request has timed out.
+    given_up: Vec<Waiter>,
     /// Routes that were given requests, and have not been looked at since.
     pub stirred: Vec<ColumnId>,
     /// For the slot moves that this lane's shards make.
@@ -40,6 +44,15 @@ struct Detour {
     barrier: u64,
     /// Each with its slot, and the sequence number that it had, if it was sent.
     requests: Vec<(u64, u16, Waiter, Vec<u8>)>,
+    /// When [`Gateway::time_out`] first saw it.
+    seen_us: Option<NonZeroU64>,
+    is_overdue: bool,
+}
+
+impl Detour {
+    fn give_up(&mut self, is_chosen: impl Fn(&Waiter) -> bool, given_up: &mut Vec<Waiter>) {
+        given_up.extend(self.requests.extract_if(.., |it| is_chosen(&it.2)).map(|it| it.2));
+    }
 }
 
 /// A client's flush, which is one request per run of slots.
@@ -59,8 +72,8 @@ pub struct Receipt {
 
 impl Gateway {
     pub fn new(places: SlotMap<Place>, data_columns: usize) -> Gateway {
-        let (routes, detours, flushes, stirred, receipts) = Default::default();
-        Gateway { places, data_columns, routes, detours, flushes, stirred, receipts }
+        let (routes, detours, flushes, given_up, stirred, receipts) = Default::default();
+        Gateway { places, data_columns, routes, detours, flushes, given_up, stirred, receipts }
     }
 
     pub fn route(&mut self, id: ColumnId) -> &mut Route {
@@ -82,12 +95,18 @@ impl Gateway {
 
     fn resend(&mut self, sequence: u64, slot: u16, waiter: Waiter, errand: Vec<u8>) {
         match self.detours.iter_mut().find(|detour| detour.slots.contains(slot)) {
+            Some(detour) if detour.is_overdue && waiter.can_time_out() => {
+                self.given_up.push(waiter)
+            }
             Some(detour) => detour.requests.push((sequence, slot, waiter, errand)),
             None => self.send(Slots::one(slot), self.places.get(slot), waiter, &errand),
         }
     }
 
     fn send(&mut self, slots: Slots, place: Place, waiter: Waiter, errand: &[u8]) {
+        if self.route(place.id).is_overdue() && waiter.can_time_out() {
+            return self.given_up.push(waiter);
+        }
         self.route(place.id).push_encoded(waiter, slots, place.generation, errand);
         self.stirred.push(place.id);
     }
@@ -125,6 +144,8 @@ impl Gateway {
                     from,
                     barrier: unanswered.end,
                     requests: vec![],
+                    seen_us: None,
+                    is_overdue: false,
                 });
             }
         }
@@ -139,7 +160,8 @@ impl Gateway {
     pub fn end_detours(&mut self) {
         let is_over = |routes: &BTreeMap<_, Vec<Route>>, Detour { from, barrier, .. }: &Detour| {
             let route = routes.get(&from.group).map(|routes| &routes[usize::from(from.column)]);
-            route.is_none_or(|route| route.unanswered().start >= *barrier)
+            // Requests that were given up unsent may have left it short of the barrier.
+            route.map(Route::unanswered).is_none_or(|it| it.is_empty() || it.start >= *barrier)
         };
         while let Some(at) = self.detours.iter().position(|detour| is_over(&self.routes, detour)) {
             let mut requests = self.detours.remove(at).requests;
@@ -157,21 +179,27 @@ impl Gateway {
         outcome: Outcome<'_>,
         sink: &mut Sink<'_>,
     ) {
-        match self.route(id).answer(sequence) {
-            None => {}
-            Some(Waiter::Client(origin)) => sink(origin, outcome),
-            Some(Waiter::Flush(at)) => {
+        if let Some(waiter) = self.route(id).answer(sequence) {
+            self.tell(waiter, outcome, sink);
+        }
+    }
+
+    fn tell(&mut self, waiter: Waiter, outcome: Outcome<'_>, sink: &mut Sink<'_>) {
+        match waiter {
+            Waiter::Nobody => {}
+            Waiter::Client(origin) => sink(origin, outcome),
+            Waiter::Flush(at) => {
                 let flush = &mut self.flushes[at];
                 flush.parts -= 1;
                 if outcome != Outcome::Done {
-                    flush.outcome = Outcome::Unavailable;
+                    flush.outcome = outcome.detach().unwrap_or(Outcome::Unavailable);
                 }
                 if flush.parts == 0 {
                     let Flush { origin, outcome, .. } = self.flushes.remove(at);
                     sink(origin, outcome);
                 }
             }
-            Some(Waiter::Move { group, attempt, len_bytes }) => {
+            Waiter::Move { group, attempt, len_bytes } => {
                 let outcome = outcome.detach().unwrap_or(Outcome::Unavailable);
                 self.receipts.push(Receipt {
                     group,
@@ -207,6 +235,44 @@ impl Gateway {
         for sequence in self.route(id).unanswered() {
             self.answer(id, sequence, Outcome::Unavailable, sink);
         }
+    }
+
+    /// Gives up the requests of every column that has kept one waiting for `timeout_us`.
+    pub fn time_out(&mut self, timeout_us: u64, now_us: NonZeroU64) {
+        for route in self.routes.values_mut().flatten() {
+            if route.has_waited(timeout_us, now_us) {
+                route.time_out(&mut self.given_up);
+            }
+        }
+        for detour in &mut self.detours {
+            if now_us.get() - detour.seen_us.get_or_insert(now_us).get() >= timeout_us {
+                detour.is_overdue = true;
+                detour.give_up(Waiter::can_time_out, &mut self.given_up);
+            }
+        }
+    }
+
+    /// Gives up the requests of clients that have gone.
+    pub fn cancel(&mut self, has_gone: impl Fn(Origin) -> bool) {
+        let Gateway { routes, detours, flushes, given_up, .. } = self;
+        let is_chosen = |waiter: &Waiter| match *waiter {
+            Waiter::Client(origin) => has_gone(origin),
+            Waiter::Flush(at) => has_gone(flushes[at].origin),
+            Waiter::Move { .. } | Waiter::Nobody => false,
+        };
+        routes.values_mut().flatten().for_each(|route| route.give_up(is_chosen, given_up));
+        detours.iter_mut().for_each(|detour| detour.give_up(is_chosen, given_up));
+    }
+
+    /// Answers the requests that have been given up.
+    pub fn report_timeouts(&mut self, sink: &mut Sink<'_>) {
+        for waiter in mem::take(&mut self.given_up) {
+            self.tell(waiter, Outcome::TimedOut, sink);
+        }
+    }
+
+    pub fn count_overdue(&self) -> usize {
+        self.routes.values().flatten().filter(|route| route.is_overdue()).count()
     }
 
     /// Ends the routes to groups that have been closed. Reads can try again at the slots' new place.

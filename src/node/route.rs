@@ -1,9 +1,12 @@
 //! A gateway's requests to one data column, kept until answered so that they can be resent.
 
 use std::collections::VecDeque;
+use std::mem;
+use std::num::NonZeroU64;
 use std::ops::Range;
 
 use super::Origin;
+use super::clients::CONTROL;
 use crate::cluster::{Assignment, Generation, GroupId};
 use crate::frame;
 use crate::group::REQUEST_WINDOW;
@@ -26,6 +29,19 @@ pub enum Waiter {
         attempt: Attempt,
         len_bytes: u32,
     },
+    /// It was sent and then given up. The column may still run it, but it is never sent again.
+    Nobody,
+}
+
+impl Waiter {
+    /// Whether the timeout applies. Slot moves and restores wait for as long as it takes.
+    pub fn can_time_out(&self) -> bool {
+        match self {
+            Waiter::Client(origin) => origin.client != CONTROL,
+            Waiter::Flush(_) => true,
+            Waiter::Move { .. } | Waiter::Nobody => false,
+        }
+    }
 }
 
 /// Bounded by what the node's connections and slot moves may have in flight.
@@ -39,6 +55,10 @@ pub struct Route {
     /// How many of `requests` have gone out in this epoch, and their bytes.
     sent: usize,
     sent_bytes: usize,
+    /// The lowest sequence number that has not gone out in any epoch.
+    unused: u64,
+    /// The column is past the timeout until it has answered every request below this number.
+    overdue_below: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -48,6 +68,8 @@ struct Kept {
     slots: Slots,
     generation: Generation,
     len_bytes: u32,
+    /// When [`Route::has_waited`] first saw it, which spares each request a look at the clock.
+    seen_us: Option<NonZeroU64>,
 }
 
 impl Route {
@@ -57,9 +79,8 @@ impl Route {
         Assignment { slots, place }: Assignment,
         errand: &Errand<'_>,
     ) {
-        let (len_bytes, generation) =
-            (frame::encode(errand, self.errands.back()) as u32, place.generation);
-        self.requests.push_back(Kept { waiter: Some(waiter), slots, generation, len_bytes });
+        let len_bytes = frame::encode(errand, self.errands.back());
+        self.keep(waiter, slots, place.generation, len_bytes);
     }
 
     pub fn push_encoded(
@@ -70,8 +91,12 @@ impl Route {
         errand: &[u8],
     ) {
         self.errands.push(errand);
-        let len_bytes = errand.len() as u32;
-        self.requests.push_back(Kept { waiter: Some(waiter), slots, generation, len_bytes });
+        self.keep(waiter, slots, generation, errand.len());
+    }
+
+    fn keep(&mut self, waiter: Waiter, slots: Slots, generation: Generation, len_bytes: usize) {
+        let (waiter, len_bytes) = (Some(waiter), len_bytes as u32);
+        self.requests.push_back(Kept { waiter, slots, generation, len_bytes, seen_us: None });
     }
 
     pub fn is_all_sent(&self) -> bool {
@@ -89,6 +114,7 @@ impl Route {
             let (kept, at, start) = (*self.requests.get(self.sent)?, self.sent, self.sent_bytes);
             self.sent += 1;
             self.sent_bytes += kept.len_bytes as usize;
+            self.unused = self.unused.max(self.confirmed + self.sent as u64);
             if kept.waiter.is_some() {
                 return Some(self.request_at(column, at, start));
             }
@@ -118,18 +144,76 @@ impl Route {
     pub fn answer(&mut self, sequence: u64) -> Option<Waiter> {
         let at = self.position(sequence)?;
         let waiter = self.requests[at].waiter.take();
+        self.confirm();
+        waiter
+    }
+
+    fn confirm(&mut self) {
         while let Some(kept) = self.requests.pop_front_if(|kept| kept.waiter.is_none()) {
             self.errands.consume(kept.len_bytes as usize);
             self.confirmed += 1;
             self.sent = self.sent.saturating_sub(1);
             self.sent_bytes = self.sent_bytes.saturating_sub(kept.len_bytes as usize);
         }
-        waiter
     }
 
-    /// A new epoch: everything unanswered goes out again, in order.
+    /// A new epoch: everything that is still wanted goes out again, in order. What was given up
+    /// has run by now or never will, since an owner drops the requests of older epochs.
     pub fn rewind(&mut self) {
-        (self.sent, self.sent_bytes) = (0, 0);
+        (self.sent, self.sent_bytes, self.overdue_below) = (0, 0, 0);
+        for kept in &mut self.requests {
+            kept.waiter.take_if(|waiter| matches!(waiter, Waiter::Nobody));
+        }
+        self.confirm();
+    }
+
+    pub fn is_overdue(&self) -> bool {
+        self.confirmed < self.overdue_below
+    }
+
+    /// Whether a request has waited for `timeout_us`. Call it on every tick.
+    pub fn has_waited(&mut self, timeout_us: u64, now_us: NonZeroU64) -> bool {
+        let unseen = self.requests.iter_mut().rev().take_while(|kept| kept.seen_us.is_none());
+        unseen.for_each(|kept| kept.seen_us = Some(now_us));
+        let oldest = self.requests.iter().find(|it| it.waiter.is_some_and(|it| it.can_time_out()));
+        oldest.and_then(|it| it.seen_us).is_some_and(|us| now_us.get() - us.get() >= timeout_us)
+    }
+
+    /// Gives up all that can time out. The column is overdue until it has answered those that it
+    /// was sent, so that no later command can pass them.
+    pub fn time_out(&mut self, given_up: &mut Vec<Waiter>) {
+        if self.sent == 0 {
+            // The group has no view yet. Its first ends the wait, as any new epoch does.
+            (self.sent, self.sent_bytes) = (self.requests.len(), self.errands.len());
+        }
+        self.overdue_below = self.confirmed + self.sent as u64;
+        self.give_up(Waiter::can_time_out, given_up);
+    }
+
+    /// Moves the waiters that `is_chosen` to `given_up`, and frees the requests that are not sent.
+    pub fn give_up(&mut self, is_chosen: impl Fn(&Waiter) -> bool, given_up: &mut Vec<Waiter>) {
+        if !self.requests.iter().any(|kept| kept.waiter.as_ref().is_some_and(&is_chosen)) {
+            return;
+        }
+        let (requests, errands) = (mem::take(&mut self.requests), mem::take(&mut self.errands));
+        let mut rest = errands.bytes();
+        for (at, mut kept) in requests.into_iter().enumerate() {
+            let mut errand = rest.split_off(..kept.len_bytes as usize).expect("each has its bytes");
+            if let Some(waiter) = kept.waiter.take_if(|waiter| is_chosen(waiter)) {
+                given_up.push(waiter);
+                if at < self.sent {
+                    kept.waiter = Some(Waiter::Nobody);
+                } else if self.confirmed + (at as u64) < self.unused {
+                    // The column may know those behind it by their numbers.
+                    (errand, kept.len_bytes) = (&[], 0);
+                } else {
+                    continue;
+                }
+            }
+            self.errands.push(errand);
+            self.requests.push_back(kept);
+        }
+        self.confirm();
     }
 
     pub fn relax(&mut self) {

@@ -100,6 +100,10 @@ counters! {
     store_too_large: Total,
     /// Values refused for lack of memory.
     store_no_memory: Total,
+    /// Commands, and keys of gets, that failed because their column was past the request timeout.
+    request_timeouts: Total,
+    /// Data columns that have kept a request of this node's waiting past the timeout, and still do.
+    columns_timed_out: Level,
     /// Attempts to log in.
     auth_cmds: Total,
     /// Attempts to log in that failed.

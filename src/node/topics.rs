@@ -71,5 +71,6 @@ fn settings(stats: &Stats, spec: &Spec, options: &ClientOptions) -> Vec<Row> {
         row("dump_enabled", yes(!options.forbids_dump)),
         row("cluster_code", spec.code),
         row("cluster_lease_ms", spec.lease_ms),
+        row("request_timeout_ms", options.request_timeout_us(spec).unwrap_or(0).div_ceil(1000)),
     ]
 }

@@ -5,11 +5,13 @@
 
 mod notes;
 mod snapshots;
+mod timeouts;
 
 use std::mem;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
+use self::timeouts::Timeouts;
 use super::clients::Clients;
 use super::connection::{Connection, Front};
 use super::cores::Cores;
@@ -38,6 +40,7 @@ pub struct Worker {
     clients: Clients,
     max_clients: usize,
     client_options: Rc<ClientOptions>,
+    timeouts: Timeouts,
     /// What discovery answers.
     directory: Vec<u8>,
     front: Front,
@@ -68,12 +71,14 @@ impl Worker {
             front: Front::new(Welcome { worker, workers, max_value_bytes, keeps_snapshots: false }),
             lanes: (setup.core..spec.lanes).step_by(setup.cores.into()).map(lane).collect(),
             map: Map::new(&spec, &setup.layout, setup.cores),
+            timeouts: Timeouts::new(&setup.client_options, &spec, now.mono_us),
             spec,
             host: setup.host,
             now,
             clients: Clients::default(),
-            // Closed connections that are still owed answers count here, and not toward `-c`.
-            max_clients: setup.max_connections.saturating_mul(2),
+            // Connections that are half-closed or closed, and are still owed answers, count here
+            // and not toward `-c`.
+            max_clients: setup.max_connections.max(64).saturating_mul(4),
             client_options: Rc::new(setup.client_options),
             directory: discovery::directory(0, &[]),
             counters_at_reset: Counters::default(),
@@ -198,7 +203,7 @@ impl Worker {
     /// The driver has given up the socket. Call it exactly once per stream.
     pub fn close(&mut self, stream: Stream) {
         match stream {
-            Stream::Client(id) => self.clients.close(id),
+            Stream::Client(id) => self.clients.close(id, self.now.mono_us),
             Stream::Peer(id) => self.peers.close(id, &mut self.lanes),
         }
     }
@@ -224,6 +229,7 @@ impl Worker {
         if self.now.mono_us >= self.tick_at_us {
             self.tick();
         }
+        self.cancel_for_the_gone();
         if self.is_maintenance_urgent {
             let urgent_lanes = self.lanes.iter_mut().map(Lane::maintain).filter(|&urgent| urgent);
             self.is_maintenance_urgent = urgent_lanes.count() > 0;
@@ -253,6 +259,7 @@ impl Worker {
         self.tick_at_us = next_multiple((heartbeat_us / TICKS_PER_HEARTBEAT).min(MAX_TICK_US));
         self.lanes.iter_mut().for_each(|lane| lane.links.check_silence(&self.spec, stalled_us));
         self.peers.expire(now_us);
+        self.time_out();
         if now_us >= self.heartbeat_at_us {
             self.heartbeat_at_us = next_multiple(heartbeat_us);
             self.lanes.iter_mut().for_each(Lane::heartbeat);

@@ -117,7 +117,8 @@ impl Server {
 
 fn raise_file_limit(config: &Config) -> Result<()> {
     let clients = config.max_connections as u64;
-    let wanted = clients + u64::from(config.workers) * SPARE_FILES_PER_WORKER;
+    // As many again may be half-closed.
+    let wanted = 2 * clients + u64::from(config.workers) * SPARE_FILES_PER_WORKER;
     let limit = sys::process::raise_file_limit(wanted).context("cannot read RLIMIT_NOFILE")?;
     if limit < clients + MIN_SPARE_FILES {
         tracing::warn!(

@@ -41,7 +41,7 @@ impl Position {
     pub fn after(self, outcome: &Outcome<'_>) -> Option<Position> {
         match *outcome {
             Outcome::Listing { next: Some(cursor), .. } => Some(Position { cursor, ..self }),
-            Outcome::Miss => None,
+            Outcome::Miss | Outcome::TimedOut => None,
             _ => Some(Position { column: self.column.checked_add(1)?, cursor: 0 }),
         }
     }

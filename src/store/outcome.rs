@@ -56,6 +56,8 @@ pub enum Outcome<'a> {
     },
     Answer(Answer),
     Cue(Cue),
+    /// The gateway has stopped waiting for the column. A write may have taken effect, or may yet.
+    TimedOut,
 }
 
 /// An item, as a fetch describes it.
@@ -100,6 +102,7 @@ impl Outcome<'_> {
             Outcome::NotNumeric => Outcome::NotNumeric,
             Outcome::OutOfMemory => Outcome::OutOfMemory,
             Outcome::Unavailable => Outcome::Unavailable,
+            Outcome::TimedOut => Outcome::TimedOut,
             Outcome::Answer(answer) => Outcome::Answer(answer),
             Outcome::Cue(cue) => Outcome::Cue(cue),
         })

@@ -132,7 +132,8 @@ fn a_paused_owner_wakes_to_current_values<C: Cluster>() {
 
 /// The lease is long, since a false suspicion would change which keys the dead have.
 fn three_kills_lose_only_the_keys_of_the_dead<C: Cluster>() {
-    let (mut cluster, mut rng) = (C::launch("--lease 2s --give-up-after 8s"), seeded_rng());
+    let mut cluster = C::launch_with("--lease 2s --give-up-after 8s", "--request-timeout 0");
+    let mut rng = seeded_rng();
     let (victims, before) = (rng.choose_multiple(0..NODES, 3), cluster.whole_status());
     let gateway = cluster.others(&victims)[0];
     let mut survivor = cluster.client(gateway);

@@ -34,6 +34,7 @@ mod recovery_bench;
 mod resize;
 mod scrub;
 mod snapshots;
+mod timeouts;
 mod tokens;
 mod transport;
 mod waits;

@@ -8,7 +8,8 @@ use crate::workload::Load;
 
 #[test]
 fn a_healthy_cluster_serves_without_etcd_and_heals_once_it_is_back() {
-    let (mut cluster, mut rng) = (Deployment::launch("--give-up-after 4s"), seeded_rng());
+    let mut cluster = Deployment::launch_with("--give-up-after 4s", "--request-timeout 0");
+    let mut rng = seeded_rng();
     let load = Load::start(&cluster, 4 * MIB, &mut rng);
     cluster.etcd.kill(0);
     // Past half of that time, nodes no longer trust their last reading of the views.

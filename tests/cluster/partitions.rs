@@ -22,7 +22,9 @@ struct Site<'a> {
 fn survives(faults: impl FnOnce(&mut Site)) {
     Network::run(NODES + 3, |network| {
         let (hosts, etcd_hosts) = network.hosts.split_at(NODES);
-        let (cluster, mut rng) = (Deployment::start_on(hosts, etcd_hosts, ""), seeded_rng());
+        // Requests wait through the partitions, to show what they would be told afterwards.
+        let cluster = Deployment::start_with(hosts, etcd_hosts, "", "--request-timeout 0");
+        let mut rng = seeded_rng();
         let load = Load::start(&cluster, 4 * MIB, &mut rng);
         let mut site = Site { network, cluster, load, rng };
         faults(&mut site);

@@ -4,6 +4,7 @@ mod extended;
 
 use std::env;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
@@ -20,6 +21,10 @@ const SASL_FILE_VARIABLE: &str = "MEMCACHED_SASL_PWDB";
 #[derive(Args)]
 #[command(next_help_heading = "Clients")]
 pub struct ClientFlags {
+    /// How long a request may wait for its part of the cluster before it gets SERVER_ERROR; 0 is
+    /// for ever [default: 3s, or four leases if that is more]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    request_timeout: Option<Duration>,
     /// What clients may speak: ascii, binary or auto [default: auto, or binary with -S alone]
     #[arg(short = 'B', long, value_name = "NAME", value_parser = protocol)]
     protocol: Option<Protocol>,
@@ -69,6 +74,7 @@ impl ClientFlags {
             forbids_dump: self.disable_dumping,
             allows_shutdown: self.enable_shutdown,
             hides_cas: self.disable_cas,
+            request_timeout: self.request_timeout,
             ..ClientOptions::default()
         })
     }

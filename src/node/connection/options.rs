@@ -1,7 +1,11 @@
 //! What an operator can choose about clients.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
+
+use crate::cluster::Spec;
 
 /// The default lets anyone do anything but stop the node, in any protocol.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -22,6 +26,13 @@ pub struct ClientOptions {
     pub hides_cas: bool,
     /// The path of the Unix socket, for `stats settings`.
     pub unix_socket: Option<String>,
+    /// `--request-timeout`, if it was given.
+    pub request_timeout: Option<Duration>,
+}
+
+/// Long enough for any failover.
+pub fn default_timeout_us(spec: &Spec) -> u64 {
+    (4 * spec.lease_us()).max(3_000_000)
 }
 
 /// A user who may connect. It has no `Debug`, so that it stays out of logs.
@@ -42,6 +53,12 @@ pub enum Protocol {
 }
 
 impl ClientOptions {
+    /// How long a request may wait for its column. `None`: for ever.
+    pub fn request_timeout_us(&self, spec: &Spec) -> Option<u64> {
+        let given_us = self.request_timeout.map(|it| it.as_micros().try_into().unwrap_or(u64::MAX));
+        Some(given_us.unwrap_or_else(|| default_timeout_us(spec))).filter(|&us| us > 0)
+    }
+
     /// Whether these are known credentials. It compares digests, and with all users, so that the
     /// time it takes does not tell how near a guess was.
     pub(super) fn admits(&self, user: &[u8], password: &[u8]) -> bool {

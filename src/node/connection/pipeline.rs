@@ -4,7 +4,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::Cache;
 use super::pending::{Kind, Load, Pending};
-use super::replies::Replies;
+use super::replies::{Part, Replies};
 use super::tally::{Ending, Tally};
 use super::wording::Wording;
 use crate::node::latency::Stamp;
@@ -156,7 +156,7 @@ impl Pipeline {
     /// Adds a reply that needs no command.
     pub fn reply(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Result<(), Stalled> {
         self.admit(true)?;
-        self.replies.push(write);
+        self.replies.push(Part::Plain, write);
         Ok(())
     }
 
@@ -172,7 +172,8 @@ impl Pipeline {
             self.replies.owed(ticket)
         {
             self.load.change(pending.kind, |sum, part| *sum -= part);
-            self.replies.settle(ticket, |_, out| pending.wording.write_stats(rows, out));
+            self.replies
+                .settle(ticket, Part::Plain, |_, out| pending.wording.write_stats(rows, out));
         }
     }
 
@@ -254,7 +255,7 @@ impl Pipeline {
 
     fn push(&mut self, wording: Wording, note: &[u8], outcome: &Outcome<'_>) {
         let outcome = if self.hides_cas { &outcome.without_cas() } else { outcome };
-        self.replies.push(|out| wording.write(note, outcome, out));
+        self.replies.push(wording.part(outcome), |out| wording.write(note, outcome, out));
     }
 
     fn owe_alone(&mut self, wording: Wording) {
@@ -286,7 +287,8 @@ impl Pipeline {
         }
         self.load.change(pending.kind, |sum, part| *sum -= part);
         let outcome = if self.hides_cas { &outcome.without_cas() } else { outcome };
-        self.replies.settle(ticket, |note, out| pending.wording.write(note, outcome, out));
+        let part = pending.wording.part(outcome);
+        self.replies.settle(ticket, part, |note, out| pending.wording.write(note, outcome, out));
         Some((pending.tally, pending.started, Ending::of(outcome)))
     }
 

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::buffer::{KEEP_BYTES, Spool, give_back};
+use crate::protocol::text::{END, TIMED_OUT};
 
 /// The output, and the queue of replies that cannot join it yet. `T` describes an owed reply.
 pub struct Replies<T> {
@@ -19,11 +20,22 @@ pub struct Replies<T> {
     /// The spools' combined length at which to look for bytes that are no longer needed.
     sweep_at: usize,
     peak_bytes: usize,
+    /// A key of the retrieval that is going out has timed out.
+    is_incomplete: bool,
+}
+
+/// What a reply means for the text retrieval that it is part of. The protocol has no error for one
+/// key of several, so the retrieval ends in an error, or the key would pass for a miss.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Part {
+    Plain,
+    TimedOut,
+    Last,
 }
 
 enum Place<T> {
     Owed { about: T, note: Range<usize> },
-    Parked(Range<usize>),
+    Parked(Range<usize>, Part),
 }
 
 impl<T> Replies<T> {
@@ -37,6 +49,7 @@ impl<T> Replies<T> {
             parked_bytes: 0,
             sweep_at: 0,
             peak_bytes: 0,
+            is_incomplete: false,
         }
     }
 
@@ -63,14 +76,15 @@ impl<T> Replies<T> {
     }
 
     /// Adds a reply that is ready now.
-    pub fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+    pub fn push(&mut self, part: Part, write: impl FnOnce(&mut Vec<u8>)) {
         if self.queue.is_empty() {
-            return write(&mut self.output);
+            write(&mut self.output);
+            return self.conclude(part);
         }
         let reply = self.parked.append(write);
-        if !reply.is_empty() {
+        if !reply.is_empty() || part != Part::Plain {
             self.parked_bytes += reply.len();
-            self.queue.push_back(Place::Parked(reply));
+            self.queue.push_back(Place::Parked(reply, part));
         }
     }
 
@@ -83,7 +97,7 @@ impl<T> Replies<T> {
     pub fn all_owed(&self) -> impl Iterator<Item = &T> {
         self.queue.iter().filter_map(|place| match place {
             Place::Owed { about, .. } => Some(about),
-            Place::Parked(_) => None,
+            Place::Parked(..) => None,
         })
     }
 
@@ -91,22 +105,23 @@ impl<T> Replies<T> {
     pub fn owed(&mut self, ticket: u32) -> Option<(&mut T, &[u8])> {
         match self.queue.get_mut(ticket.wrapping_sub(self.head_ticket) as usize)? {
             Place::Owed { about, note } => Some((about, self.notes.get(note.clone()))),
-            Place::Parked(_) => None,
+            Place::Parked(..) => None,
         }
     }
 
     /// Has `write` turn an owed reply's note into the reply.
-    pub fn settle(&mut self, ticket: u32, write: impl FnOnce(&[u8], &mut Vec<u8>)) {
+    pub fn settle(&mut self, ticket: u32, part: Part, write: impl FnOnce(&[u8], &mut Vec<u8>)) {
         let index = ticket.wrapping_sub(self.head_ticket) as usize;
         let Some(Place::Owed { note, .. }) = self.queue.get(index) else { return };
         let note = self.notes.get(note.clone());
         if index == 0 {
             write(note, &mut self.output);
+            self.conclude(part);
             self.advance();
         } else {
             let reply = self.parked.append(|out| write(note, out));
             self.parked_bytes += reply.len();
-            self.queue[index] = Place::Parked(reply);
+            self.queue[index] = Place::Parked(reply, part);
         }
     }
 
@@ -134,14 +149,27 @@ impl<T> Replies<T> {
         [self.output.capacity(), self.notes.capacity(), self.parked.capacity()]
     }
 
+    /// Call it when a reply has joined the output.
+    fn conclude(&mut self, part: Part) {
+        match part {
+            Part::TimedOut => self.is_incomplete = true,
+            Part::Last if std::mem::take(&mut self.is_incomplete) && self.output.ends_with(END) => {
+                self.output.truncate(self.output.len() - END.len());
+                self.output.extend_from_slice(TIMED_OUT);
+            }
+            Part::Plain | Part::Last => {}
+        }
+    }
+
     /// Drops the head, whose reply is out, and sends the parked replies that waited for it.
     fn advance(&mut self) {
         loop {
             self.queue.pop_front();
             self.head_ticket = self.head_ticket.wrapping_add(1);
-            let Some(Place::Parked(reply)) = self.queue.front() else { break };
+            let Some(Place::Parked(reply, part)) = self.queue.front() else { break };
             self.output.extend_from_slice(self.parked.get(reply.clone()));
             self.parked_bytes -= reply.len();
+            self.conclude(*part);
         }
         if self.queue.is_empty() || self.notes.len() + self.parked.len() >= self.sweep_at {
             self.sweep();
@@ -152,10 +180,10 @@ impl<T> Replies<T> {
     fn sweep(&mut self) {
         let first_note = self.queue.iter().find_map(|place| match place {
             Place::Owed { note, .. } => Some(note.start),
-            Place::Parked(_) => None,
+            Place::Parked(..) => None,
         });
         let parked = self.queue.iter().filter_map(|place| match place {
-            Place::Parked(reply) => Some(reply.start),
+            Place::Parked(reply, _) => Some(reply.start),
             Place::Owed { .. } => None,
         });
         self.parked.keep_from(parked.min());

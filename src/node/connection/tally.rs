@@ -28,6 +28,7 @@ pub enum Ending {
     Miss,
     Conflict,
     OutOfMemory,
+    TimedOut,
     Other,
 }
 
@@ -42,6 +43,7 @@ impl Ending {
             Outcome::Miss => Self::Miss,
             Outcome::Exists => Self::Conflict,
             Outcome::OutOfMemory => Self::OutOfMemory,
+            Outcome::TimedOut => Self::TimedOut,
             Outcome::Answer(Answer::Written(Receipt { verdict, .. })) => match verdict {
                 Verdict::Applied | Verdict::Counted { .. } => Self::Hit,
                 Verdict::Missing => Self::Miss,
@@ -91,7 +93,10 @@ impl Tally {
             Self::Nothing => {}
             _ => counters.latency.answered(Class::Write, started),
         }
-        self.add(ending, counters);
+        match ending {
+            Ending::TimedOut => counters.request_timeouts += 1,
+            _ => self.add(ending, counters),
+        }
     }
 
     fn add(self, ending: Ending, counters: &mut Counters) {

@@ -1,6 +1,7 @@
 //! What a connection remembers of a request in order to word its reply.
 
 use super::native;
+use super::replies::Part;
 use crate::protocol::meta::{self, KeyBuffer};
 use crate::protocol::{Row, binary, text};
 use crate::store::{Action, Command, Outcome};
@@ -24,6 +25,14 @@ impl Wording {
             Self::Native => native::write(outcome, out),
             Self::Meta(verb) => meta::write(verb, note, outcome, out),
             Self::Binary(reply) => reply.write(note, outcome, out),
+        }
+    }
+
+    pub fn part(self, outcome: &Outcome<'_>) -> Part {
+        match (self, outcome) {
+            (Self::Text(text::Reply::Value { is_last: true, .. }), _) => Part::Last,
+            (Self::Text(text::Reply::Value { .. }), Outcome::TimedOut) => Part::TimedOut,
+            _ => Part::Plain,
         }
     }
 

@@ -22,6 +22,7 @@ impl Lane {
     pub fn counters(&self) -> Counters {
         let mut counters = self.retired;
         counters.peer_errors = self.links.errors;
+        counters.columns_timed_out = self.gateway.count_overdue() as u64;
         for tally in self.groups.values().filter_map(|it| it.shard.as_ref()).map(Shard::tally) {
             add_totals(&mut counters, &tally);
             counters.curr_items += tally.items;

@@ -43,7 +43,7 @@ pub struct Lane {
     host: Rc<dyn Host>,
     /// Those whose view it has seen.
     groups: BTreeMap<GroupId, Group>,
-    gateway: Gateway,
+    pub gateway: Gateway,
     /// See [`Report::routes_by`](crate::cluster::Report::routes_by).
     routes_by: Generation,
     /// The totals of shards that are gone, so that counters never fall.
@@ -115,6 +115,9 @@ impl Lane {
             return None;
         };
         let (id, route) = (asked.place.id, self.gateway.route(asked.place.id));
+        if route.is_overdue() && Waiter::Client(origin).can_time_out() {
+            return Some(Outcome::TimedOut);
+        }
         let Some(Group { view, shard, .. }) = self.groups.get_mut(&id.group) else {
             route.push(Waiter::Client(origin), asked, &Errand::Command(*command));
             return None;
@@ -227,6 +230,7 @@ impl Lane {
         // A shard that converts from its own runs alone would otherwise finish in one turn.
         for _ in 0..MAX_ROUNDS {
             self.gateway.end_detours();
+            self.gateway.report_timeouts(sink);
             let is_moving = self.move_slots();
             self.gateway.take_stirred().into_iter().for_each(|id| self.pump(id, sink));
             self.each_shard(|shard, cx| {

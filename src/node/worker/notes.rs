@@ -69,6 +69,7 @@ impl Worker {
                 }
             }
             Note::Reply(origin, outcome) => self.clients.deliver(origin, outcome, &mut self.cores),
+            Note::Gone(core, clients) => self.cancel(core, &clients),
             Note::StatsWanted(origin, topic) => {
                 let part = Box::new(self.stats_part(topic));
                 self.cores.send(origin.core, &Note::Stats(origin, topic, part));

@@ -55,7 +55,8 @@ impl Reply {
             (_, Outcome::Found { about, .. }) => {
                 self.packet(0, about.cas, [&about.flags.to_be_bytes(), b"", b""], out);
             }
-            // As in the text protocol, a get that fails is a miss.
+            (_, Outcome::TimedOut) => self.fail(Status::Unavailable, out),
+            // As in the text protocol, a get from a lost column is a miss.
             (Op::Get { .. }, _) if is_quiet => {}
             (Op::Get { with_key: true, .. }, _) => {
                 self.packet(Status::NotFound as u16, 0, [b"", key, b""], out)

@@ -21,6 +21,7 @@ pub fn write(verb: Verb, args: &[u8], outcome: &Outcome<'_>, out: &mut Vec<u8>) 
     let asked = Asked { verb, key, flags };
     let mut digits = itoa::Buffer::new();
     let (code, value) = match (verb, *outcome) {
+        (_, Outcome::TimedOut) => return out.extend_from_slice(text::TIMED_OUT),
         (Verb::Debug, Outcome::Found { about, .. }) => return asked.describe(&about, out),
         (Verb::Debug, _) => return out.extend_from_slice(b"EN\r\n"),
         (Verb::Get, Outcome::Found { about, value }) => {
@@ -33,7 +34,7 @@ pub fn write(verb: Verb, args: &[u8], outcome: &Outcome<'_>, out: &mut Vec<u8>) 
         {
             return;
         }
-        // As in the text protocol, a get that fails is a miss.
+        // As in the text protocol, a get from a lost column is a miss.
         (Verb::Get, _) => (b"EN", None),
         (_, Outcome::Counter { value, .. }) => (b"HD", Some(digits.format(value).as_bytes())),
         (_, Outcome::Stored { .. } | Outcome::Done) => (b"HD", None),

@@ -6,7 +6,7 @@ mod request;
 mod words;
 
 pub use refusal::Refusal;
-pub use reply::{END, OK, Reply, write_number};
+pub use reply::{END, OK, Reply, TIMED_OUT, write_number};
 pub use request::{MAX_DECLARED_BYTES, Parsed, Request, parse};
 pub use words::{Words, number};
 

@@ -9,6 +9,8 @@ use crate::store::{Action, Listed, Outcome, footprint_bytes};
 pub const END: &[u8] = b"END\r\n";
 /// Answers `flush_all` and `verbosity`.
 pub const OK: &[u8] = b"OK\r\n";
+/// Answers a request that timed out. It ends a retrieval or a dump in place of [`END`].
+pub const TIMED_OUT: &[u8] = b"SERVER_ERROR timed out waiting for the cluster\r\n";
 
 /// How to word an [`Outcome`]: all that must be remembered of a request, besides its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +53,8 @@ impl Reply {
     /// Appends the reply to `out`. Only [`Reply::Value`] looks at `key`.
     pub fn write(self, key: &[u8], outcome: &Outcome<'_>, out: &mut Vec<u8>) {
         match (self, *outcome) {
-            (Self::Silent, _) => {}
+            (Self::Silent, _) | (Self::Value { is_last: false, .. }, Outcome::TimedOut) => {}
+            (_, Outcome::TimedOut) => out.extend_from_slice(TIMED_OUT),
             (Self::Value { with_cas, is_last }, outcome) => {
                 // All else is a miss: an error among the values would put the client out of step.
                 if let Outcome::Hit { flags, cas, value, .. } = outcome {

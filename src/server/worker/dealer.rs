@@ -1,16 +1,24 @@
 //! Dealing client connections to the workers in turn, up to the node's limit.
 
+use std::collections::VecDeque;
 use std::net::TcpStream;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 
+use crate::node::Stream;
 use crate::sys::Doorbell;
+
+/// A worker keeps at least this many half-closed clients, however low the limit is.
+const MIN_HALF_CLOSED: usize = 16;
 
 /// One worker's part: it deals what it accepts, and takes what it is dealt.
 pub struct Dealer {
     table: Arc<Table>,
     next: usize,
     dealt: mpsc::Receiver<TcpStream>,
+    /// Clients that will send no more, oldest first. Most have gone, but TCP does not tell them
+    /// from those that wait for answers. So they have a limit of their own, and keep nobody out.
+    half_closed: VecDeque<Stream>,
 }
 
 struct Table {
@@ -25,7 +33,8 @@ pub fn new(doorbells: &[Arc<Doorbell>], max_connections: usize) -> Vec<Dealer> {
     let (senders, receivers): (Vec<_>, Vec<_>) = doorbells.iter().map(|_| mpsc::channel()).unzip();
     let workers = senders.into_iter().zip(doorbells.iter().cloned()).collect();
     let table = Arc::new(Table { workers, connections: AtomicUsize::new(0), max_connections });
-    receivers.into_iter().map(|dealt| Dealer { table: table.clone(), next: 0, dealt }).collect()
+    let dealer = |dealt| Dealer { table: table.clone(), next: 0, dealt, half_closed: [].into() };
+    receivers.into_iter().map(dealer).collect()
 }
 
 impl Dealer {
@@ -50,6 +59,24 @@ impl Dealer {
 
     pub fn release(&self) {
         self.table.connections.fetch_sub(1, Ordering::Relaxed);
+    }
+
+    /// Notes that a client will send no more. Returns the oldest such, if it must now be closed.
+    pub fn half_close(&mut self, stream: Stream) -> Option<Stream> {
+        if !self.half_closed.contains(&stream) {
+            self.half_closed.push_back(stream);
+            self.release();
+        }
+        let share = self.table.max_connections.div_ceil(self.table.workers.len());
+        (self.half_closed.len() > share.max(MIN_HALF_CLOSED)).then(|| self.half_closed[0])
+    }
+
+    /// Stops counting a client, wherever it counts.
+    pub fn close(&mut self, stream: Stream) {
+        match self.half_closed.iter().position(|&it| it == stream) {
+            Some(at) => _ = self.half_closed.remove(at),
+            None => self.release(),
+        }
     }
 }
 

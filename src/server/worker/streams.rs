@@ -38,7 +38,11 @@ impl Streams {
                         self.writable.push(stream);
                     }
                 }
-                Event::Ended(stream) => worker.receive_end(stream),
+                Event::Ended(stream) => {
+                    worker.receive_end(stream);
+                    self.half_close(stream, worker);
+                }
+                Event::HungUp(stream) => self.half_close(stream, worker),
                 Event::Writable(stream) => {
                     if self.network.is_rdma(stream) {
                         worker.note_rdma(stream);
@@ -103,6 +107,15 @@ impl Streams {
         }
     }
 
+    fn half_close(&mut self, stream: Stream, worker: &mut Worker) {
+        if matches!(stream, Stream::Client(_))
+            && let Some(oldest) = self.dealer.half_close(stream)
+        {
+            self.network.close(oldest);
+            self.forget(oldest, worker);
+        }
+    }
+
     fn refuse(&mut self, socket: TcpStream, worker: &mut Worker) {
         worker.count_refused_client();
         self.network.refuse(socket, REFUSAL);
@@ -110,7 +123,7 @@ impl Streams {
 
     fn forget(&mut self, stream: Stream, worker: &mut Worker) {
         if matches!(stream, Stream::Client(_)) {
-            self.dealer.release();
+            self.dealer.close(stream);
         }
         if worker.asks_shutdown(stream) {
             crate::sys::daemon::terminate();

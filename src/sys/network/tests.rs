@@ -84,7 +84,7 @@ impl End {
                 }
                 Event::Writable(_) => (self.is_up, self.is_busy) = (true, false),
                 Event::Received(_, bytes) => self.input.extend_from_slice(bytes),
-                Event::Ended(_) => self.close("ended".to_owned()),
+                Event::Ended(_) | Event::HungUp(_) => self.close("ended".to_owned()),
                 Event::Failed(_, error) => self.close(error.to_string()),
             }
         }

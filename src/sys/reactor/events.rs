@@ -8,7 +8,7 @@ use io_uring::cqueue;
 use super::buffers::Pool;
 use super::socket::Phase;
 use super::token::{Operation, SocketId};
-use super::{Reactor, Traffic};
+use super::{Reactor, Traffic, find};
 
 /// Something that had happened by the time [`Reactor::wait`] returned.
 #[derive(Debug)]
@@ -18,6 +18,8 @@ pub enum Event<'a, T> {
     Received(T, &'a [u8]),
     /// The other side will send no more. It may still be reading.
     Ended(T),
+    /// Likewise, but it is paused, and has input left before [`Event::Ended`]. This repeats.
+    HungUp(T),
     /// The connect has succeeded, or the send has gone out in full.
     Writable(T),
     /// The connection broke, and the socket is closed.
@@ -36,7 +38,7 @@ impl<T: Copy> Reactor<T> {
     /// The next event of this turn.
     pub fn next_event(&mut self) -> Option<Event<'_, T>> {
         loop {
-            let completion = self.ring.pop()?;
+            let Some(completion) = self.ring.pop() else { return self.next_probed() };
             let (operation, id) = Operation::of(completion.user_data());
             let progress = match operation {
                 Operation::Cancel | Operation::Watch => continue,
@@ -65,6 +67,18 @@ impl<T: Copy> Reactor<T> {
                 Ok(Progress::Writable) => Event::Writable(tag),
                 Err(error) => Event::Failed(tag, error),
             });
+        }
+    }
+
+    fn next_probed(&mut self) -> Option<Event<'_, T>> {
+        loop {
+            let id = self.to_probe.pop()?;
+            let socket = find(&mut self.sockets, id).filter(|socket| socket.is_unwatched());
+            match socket.map_or(Ok(false), |socket| socket.probe()) {
+                Ok(false) => {}
+                Ok(true) => return self.conclude(id, false).map(Event::HungUp),
+                Err(error) => return self.conclude(id, true).map(|tag| Event::Failed(tag, error)),
+            }
         }
     }
 

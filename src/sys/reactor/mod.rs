@@ -7,6 +7,7 @@ mod buffers;
 mod events;
 mod gather;
 mod listener;
+mod probe;
 mod ring;
 mod socket;
 mod starved;
@@ -29,6 +30,7 @@ use crate::output::Output;
 use buffers::{Buffers, Pool};
 pub use events::Event;
 use listener::Listener;
+use probe::PROBE_US;
 use ring::Ring;
 pub use ring::check_io_uring;
 use socket::{Phase, Socket};
@@ -70,6 +72,9 @@ pub struct Reactor<T> {
     /// With their deadlines, oldest first.
     lingering: VecDeque<(SocketId, u64)>,
     trim_at_us: Option<u64>,
+    probe_at_us: Option<u64>,
+    /// Sockets to probe in this turn.
+    to_probe: Vec<SocketId>,
 }
 
 impl<T: Copy> Reactor<T> {
@@ -96,6 +101,8 @@ impl<T: Copy> Reactor<T> {
             to_arm: Vec::new(),
             lingering: VecDeque::new(),
             trim_at_us: None,
+            probe_at_us: None,
+            to_probe: Vec::new(),
         })
     }
 
@@ -217,6 +224,9 @@ impl<T: Copy> Reactor<T> {
         for id in self.to_arm.drain(..) {
             if let Some(socket) = find(&mut self.sockets, id) {
                 socket.arm(&mut self.ring);
+                if socket.is_unwatched() {
+                    self.probe_at_us.get_or_insert(now_us + PROBE_US);
+                }
             }
         }
         for (slot, listener) in self.listeners.iter_mut().enumerate() {
@@ -263,6 +273,11 @@ impl<T: Copy> Reactor<T> {
             let any_left = self.sockets.iter().any(|(_, socket)| socket.has_large_buffer());
             self.trim_at_us = any_left.then_some(now_us + TRIM_US);
         }
+        if self.probe_at_us.is_some_and(|at_us| now_us >= at_us) {
+            let unwatched = self.sockets.iter().filter(|(_, socket)| socket.is_unwatched());
+            self.to_probe = unwatched.map(|(_, socket)| socket.id).collect();
+            self.probe_at_us = (!self.to_probe.is_empty()).then_some(now_us + PROBE_US);
+        }
     }
 
     fn next_timer_us(&self) -> u64 {
@@ -272,7 +287,8 @@ impl<T: Copy> Reactor<T> {
         }
         let accepts = self.listeners.iter().map(|listener| listener.accept_at_us);
         let linger = self.lingering.front().map(|&(_, deadline_us)| deadline_us);
-        accepts.chain(linger).chain(self.trim_at_us).min().unwrap_or(u64::MAX)
+        let probe = if self.to_probe.is_empty() { self.probe_at_us } else { Some(0) };
+        accepts.chain(linger).chain(self.trim_at_us).chain(probe).min().unwrap_or(u64::MAX)
     }
 }
 

@@ -10,6 +10,7 @@ use socket2::SockAddr;
 use super::Traffic;
 use super::buffers::Pool;
 use super::gather::Gather;
+use super::probe;
 use super::ring::Ring;
 use super::token::{Operation, SocketId};
 use crate::output::Output;
@@ -54,6 +55,8 @@ pub struct Socket<T> {
     gather: Option<Box<Gather>>,
     sent_bytes: usize,
     has_sent_lately: bool,
+    /// How many probes in a row have found it unwatched.
+    probes: u32,
 }
 
 impl<T> Socket<T> {
@@ -74,6 +77,7 @@ impl<T> Socket<T> {
             gather: None,
             sent_bytes: 0,
             has_sent_lately: false,
+            probes: 0,
         }
     }
 
@@ -135,7 +139,7 @@ impl<T> Socket<T> {
         } else {
             opcode::RecvMulti::new(self.fd(), pool as u16).build()
         };
-        self.receiving = Some(pool);
+        (self.receiving, self.probes) = (Some(pool), 0);
         // SAFETY: the pools outlive the ring, and the socket is not idle until `receive_ended`.
         unsafe { ring.push(entry.user_data(Operation::Receive(pool).token(self.id))) };
     }
@@ -206,6 +210,24 @@ impl<T> Socket<T> {
         {
             self.output = Output::default();
         }
+    }
+
+    /// Whether it is a client's, and has no receive that would report its end.
+    pub fn is_unwatched(&self) -> bool {
+        let is_client = self.pool != Pool::Peer && matches!(self.phase, Phase::Open(_));
+        is_client && (self.is_paused || self.has_ended)
+    }
+
+    /// Whether an unwatched client has hung up behind input that is not yet received.
+    pub fn probe(&mut self) -> io::Result<bool> {
+        self.probes = self.probes.saturating_add(1);
+        match self.probes {
+            // Most are only paused for a moment.
+            1 => return Ok(false),
+            2 => probe::keep_alive(&self.stream),
+            _ => {}
+        }
+        Ok(probe::has_hung_up(&self.stream)? && !self.has_ended)
     }
 
     /// Tells the other side that nothing more will come.

@@ -41,6 +41,7 @@ impl Bench {
                 Event::Accepted(_, stream) => self.accepted.push(stream),
                 Event::Received(tag, bytes) => self.seen[tag].input.extend_from_slice(bytes),
                 Event::Ended(tag) => self.seen[tag].has_ended = true,
+                Event::HungUp(_) => {}
                 Event::Writable(tag) => self.seen[tag].writable += 1,
                 Event::Failed(tag, error) => self.seen[tag].error = Some(error.kind()),
             }

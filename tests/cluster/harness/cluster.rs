@@ -8,7 +8,15 @@ pub const NODES: usize = 6;
 
 pub trait Cluster: Deref<Target = Fleet> {
     /// Six nodes of `rdp:4+2`, ready to serve. `local` and `init` must both know the `flags`.
-    fn launch(flags: &str) -> Self;
+    fn launch(flags: &str) -> Self
+    where
+        Self: Sized,
+    {
+        Self::launch_with(flags, "")
+    }
+
+    /// `local` and `serve` must both know the `node_flags`.
+    fn launch_with(flags: &str, node_flags: &str) -> Self;
 
     /// Returns once the dead `nodes` run again, empty.
     fn revive(&mut self, nodes: &[usize]);

@@ -118,8 +118,8 @@ impl Deref for Deployment {
 }
 
 impl Cluster for Deployment {
-    fn launch(flags: &str) -> Self {
-        Self::start_on(&[Host::LOOPBACK; NODES], &[Host::LOOPBACK], flags)
+    fn launch_with(flags: &str, node_flags: &str) -> Self {
+        Self::start_with(&[Host::LOOPBACK; NODES], &[Host::LOOPBACK], flags, node_flags)
     }
 
     fn admin_flags(&self) -> String {

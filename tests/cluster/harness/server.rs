@@ -63,8 +63,8 @@ impl Deref for Server {
 }
 
 impl Cluster for Server {
-    fn launch(flags: &str) -> Self {
-        Self::cluster(NODES, flags)
+    fn launch_with(flags: &str, node_flags: &str) -> Self {
+        Self::cluster(NODES, &format!("{flags} {node_flags}"))
     }
 
     fn admin_flags(&self) -> String {

@@ -26,6 +26,8 @@ pub struct Mock {
     pub executed: usize,
     /// The answer to every command, in place of running it.
     pub fault: Option<Outcome<'static>>,
+    /// Commands on this key time out.
+    pub late_key: Option<&'static [u8]>,
     pub defer_percent: u8,
     column: Column,
     keeper: Keeper,
@@ -65,6 +67,7 @@ impl Cache for Mock {
         let store = Store { column, keeper, arena, journal: &mut Unfollowed, now: Time::default() };
         let outcome = match command.action {
             Action::List(position) if position.column > 0 => Outcome::Miss,
+            _ if self.late_key == Some(command.key) => Outcome::TimedOut,
             _ => self.fault.unwrap_or_else(|| store.execute(command).unwrap()),
         };
         if self.rng.u8(..100) < self.defer_percent {
@@ -95,6 +98,7 @@ impl Mock {
             counters: Counters::default(),
             executed: 0,
             fault: None,
+            late_key: None,
             defer_percent,
             column: Column::new(LIMITS),
             keeper: Keeper::new(LIMITS),

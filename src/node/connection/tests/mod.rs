@@ -8,6 +8,7 @@ mod mock;
 mod native;
 mod order;
 mod random;
+mod timeouts;
 mod transcripts;
 
 use fastrand::Rng;
