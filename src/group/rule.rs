@@ -31,6 +31,10 @@ pub enum Rule {
     Detour,
     /// A gateway fails the requests of a column that has kept one waiting past the timeout.
     Timeout,
+    /// A connection holds only what its worker's budget has room for.
+    Budget,
+    /// The budget takes its grants back from clients that have stopped.
+    Revoke,
 }
 
 impl Rule {

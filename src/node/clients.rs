@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 
 use slab::Slab;
 
+use super::budget::{Account, Budget};
 use super::connection::Connection;
 use super::cores::{Cores, Note};
-use super::swollen::Swollen;
 use super::topics::{Part, row};
 use super::{Counters, Flow, Origin};
 use crate::protocol::Row;
@@ -20,6 +20,7 @@ type Callback = Box<dyn FnOnce(Option<Cue>)>;
 
 pub struct Client {
     pub connection: Connection,
+    pub account: Account,
     pub gather: Option<Gather>,
     /// Its socket is gone. It keeps its number until no answer can come for it.
     pub is_closed: bool,
@@ -47,27 +48,32 @@ impl Gather {
     }
 }
 
-#[derive(Default)]
 pub struct Clients {
     pub table: Slab<Client>,
     pub counters: Counters,
+    pub budget: Budget,
     /// Those that may be able to go on.
     awake: Vec<u32>,
     /// Those that the driver should look at.
     ready: Vec<u32>,
     /// Those that were closed while answers were owed, oldest first.
     closed: VecDeque<u32>,
-    swollen: Swollen,
     /// By the ticket of a request of the control thread's.
     callbacks: Slab<Callback>,
 }
 
 impl Clients {
+    pub fn new(budget: Budget) -> Clients {
+        let (table, counters, awake, ready, closed, callbacks) = Default::default();
+        Clients { table, counters, budget, awake, ready, closed, callbacks }
+    }
+
     pub fn open(&mut self, connection: Connection, now_us: u64) -> u32 {
         self.counters.curr_connections += 1;
         self.counters.total_connections += 1;
         let client = Client {
             connection,
+            account: Account::default(),
             gather: None,
             is_closed: false,
             address: None,
@@ -82,6 +88,7 @@ impl Clients {
         self.counters.curr_connections -= 1;
         let client = &mut self.table[id as usize];
         (client.is_closed, client.heard_us) = (true, now_us);
+        self.counters.stalled_connections += u64::from(client.connection.is_broken());
         if client.connection.in_flight() > 0 {
             self.closed.push_back(id);
         }
@@ -170,7 +177,30 @@ impl Clients {
 
     /// Takes large buffers back from connections that have been quiet since the last call.
     pub fn relax(&mut self) {
-        self.swollen.relax(&mut self.table);
+        self.budget.relax(&mut self.table).into_iter().for_each(|id| self.wake(id));
+    }
+
+    /// Call it on every tick.
+    pub fn revoke_stalled(&mut self, tick_us: u64) {
+        let revoked = self.budget.revoke_stalled(&mut self.table, tick_us);
+        revoked.into_iter().for_each(|id| self.wake(id));
+    }
+
+    /// Moves a client's output to `into`, which is empty, once the last send has finished.
+    pub fn take_output(&mut self, id: u32, into: &mut Vec<u8>) {
+        let client = &mut self.table[id as usize];
+        let connection = &mut client.connection;
+        let can_go_on = connection.has_output() || connection.is_blocked_by_send();
+        connection.set_piece_bytes(self.budget.room().bytes);
+        connection.take_output(into);
+        if self.budget.has_too_much_spare() {
+            connection.give_back_lent(into);
+        }
+        self.counters.bytes_written += into.len() as u64;
+        self.budget.update(id, client);
+        if can_go_on {
+            self.wake(id);
+        }
     }
 
     pub fn wake(&mut self, id: u32) {
@@ -180,7 +210,7 @@ impl Clients {
     }
 
     pub fn is_any_awake(&self) -> bool {
-        !self.awake.is_empty()
+        !self.awake.is_empty() || self.budget.has_work()
     }
 
     /// The next open client to resume. Closed ones that are owed nothing are dropped on the way.
@@ -191,18 +221,20 @@ impl Clients {
             if !client.is_closed {
                 return Some(id);
             }
+            client.connection.discard_buffers();
+            self.budget.update(id, client);
             if client.connection.in_flight() == 0 {
-                self.table.remove(id as usize);
+                self.budget.remove(id, self.table.remove(id as usize).account);
                 self.closed.retain(|&closed| closed != id);
             }
         }
-        None
+        self.budget.grant_next(&mut self.table)
     }
 
     /// Call it whenever a connection has run.
     pub fn mark_ready(&mut self, id: u32) {
         let client = &mut self.table[id as usize];
-        self.swollen.note(id, &mut client.connection);
+        self.budget.update(id, client);
         if !std::mem::replace(&mut client.is_ready, true) {
             self.ready.push(id);
         }
@@ -222,6 +254,7 @@ impl Clients {
     pub fn flow(&self, id: u32) -> Flow {
         let connection = &self.table[id as usize].connection;
         match (connection.is_finished(), connection.wants_input()) {
+            _ if connection.is_broken() => Flow::Aborted,
             (true, _) => Flow::Finished,
             (false, true) => Flow::Open,
             (false, false) => Flow::Paused,

@@ -2,6 +2,7 @@
 //!
 //! A [`Worker`] sees the world as byte streams. The server and the simulator both drive it.
 
+mod budget;
 mod clients;
 pub mod connection;
 mod cores;
@@ -17,7 +18,6 @@ mod route;
 mod router;
 mod scrubs;
 pub mod stats;
-mod swollen;
 mod throttle;
 mod topics;
 mod worker;

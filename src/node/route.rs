@@ -17,6 +17,11 @@ use crate::slots::Slots;
 /// With [`REQUEST_WINDOW`], what bounds the owner's queues. One request always fits.
 const WINDOW_BYTES: usize = 1 << 20;
 
+/// What the answers that a column owes may bring, or one answer. So an owner's links hold only a
+/// window for each gateway, however many clients read. Small reads have a window of their own.
+const REPLY_WINDOW_BYTES: [usize; 2] = [2 << 20, 1 << 20];
+const SMALL_REPLY_BYTES: u32 = 16 << 10;
+
 /// Who is to have a request's answer.
 #[derive(Clone, Copy, Debug)]
 pub enum Waiter {
@@ -55,6 +60,8 @@ pub struct Route {
     /// How many of `requests` have gone out in this epoch, and their bytes.
     sent: usize,
     sent_bytes: usize,
+    /// What the answers to those may still bring, in small and in large replies.
+    awaited_bytes: [usize; 2],
     /// The lowest sequence number that has not gone out in any epoch.
     unused: u64,
     /// The column is past the timeout until it has answered every request below this number.
@@ -68,8 +75,16 @@ struct Kept {
     slots: Slots,
     generation: Generation,
     len_bytes: u32,
+    /// The longest value that its answer may bring.
+    reply_bytes: u32,
     /// When [`Route::has_waited`] first saw it, which spares each request a look at the clock.
     seen_us: Option<NonZeroU64>,
+}
+
+impl Kept {
+    fn reply_window(&self) -> usize {
+        usize::from(self.reply_bytes > SMALL_REPLY_BYTES)
+    }
 }
 
 impl Route {
@@ -80,7 +95,7 @@ impl Route {
         errand: &Errand<'_>,
     ) {
         let len_bytes = frame::encode(errand, self.errands.back());
-        self.keep(waiter, slots, place.generation, len_bytes);
+        self.keep(waiter, slots, place.generation, len_bytes, reply_bytes(errand));
     }
 
     pub fn push_encoded(
@@ -91,12 +106,27 @@ impl Route {
         errand: &[u8],
     ) {
         self.errands.push(errand);
-        self.keep(waiter, slots, generation, errand.len());
+        let reply_bytes = frame::decode(errand).map_or(0, |errand| reply_bytes(&errand));
+        self.keep(waiter, slots, generation, errand.len(), reply_bytes);
     }
 
-    fn keep(&mut self, waiter: Waiter, slots: Slots, generation: Generation, len_bytes: usize) {
+    fn keep(
+        &mut self,
+        waiter: Waiter,
+        slots: Slots,
+        generation: Generation,
+        len_bytes: usize,
+        reply_bytes: u32,
+    ) {
         let (waiter, len_bytes) = (Some(waiter), len_bytes as u32);
-        self.requests.push_back(Kept { waiter, slots, generation, len_bytes, seen_us: None });
+        self.requests.push_back(Kept {
+            waiter,
+            slots,
+            generation,
+            len_bytes,
+            reply_bytes,
+            seen_us: None,
+        });
     }
 
     pub fn is_all_sent(&self) -> bool {
@@ -112,6 +142,14 @@ impl Route {
     pub fn next(&mut self, column: u8) -> Option<Request<'_>> {
         while self.sent < REQUEST_WINDOW && self.sent_bytes < WINDOW_BYTES {
             let (kept, at, start) = (*self.requests.get(self.sent)?, self.sent, self.sent_bytes);
+            if kept.waiter.is_some() {
+                let awaited_bytes = &mut self.awaited_bytes[kept.reply_window()];
+                let sum_bytes = *awaited_bytes + kept.reply_bytes as usize;
+                if *awaited_bytes > 0 && sum_bytes > REPLY_WINDOW_BYTES[kept.reply_window()] {
+                    return None;
+                }
+                *awaited_bytes = sum_bytes;
+            }
             self.sent += 1;
             self.sent_bytes += kept.len_bytes as usize;
             self.unused = self.unused.max(self.confirmed + self.sent as u64);
@@ -143,7 +181,12 @@ impl Route {
     /// Marks a request as answered, and says who waits for it.
     pub fn answer(&mut self, sequence: u64) -> Option<Waiter> {
         let at = self.position(sequence)?;
-        let waiter = self.requests[at].waiter.take();
+        let kept = &mut self.requests[at];
+        let waiter = kept.waiter.take();
+        if waiter.is_some() && at < self.sent {
+            let awaited_bytes = &mut self.awaited_bytes[kept.reply_window()];
+            *awaited_bytes = awaited_bytes.saturating_sub(kept.reply_bytes as usize);
+        }
         self.confirm();
         waiter
     }
@@ -160,7 +203,7 @@ impl Route {
     /// A new epoch: everything that is still wanted goes out again, in order. What was given up
     /// has run by now or never will, since an owner drops the requests of older epochs.
     pub fn rewind(&mut self) {
-        (self.sent, self.sent_bytes, self.overdue_below) = (0, 0, 0);
+        (self.sent, self.sent_bytes, self.awaited_bytes, self.overdue_below) = Default::default();
         for kept in &mut self.requests {
             kept.waiter.take_if(|waiter| matches!(waiter, Waiter::Nobody));
         }
@@ -219,4 +262,8 @@ impl Route {
     pub fn relax(&mut self) {
         self.errands.relax();
     }
+}
+
+fn reply_bytes(errand: &Errand<'_>) -> u32 {
+    if let Errand::Command(command) = errand { command.action.value_limit() } else { 0 }
 }

@@ -62,6 +62,12 @@ counters! {
     total_connections: Total,
     /// Client connections refused at the limit.
     rejected_connections: Total,
+    /// Client connections closed because they stalled within a value while memory was short.
+    stalled_connections: Total,
+    /// What client connections hold, or have reserved, for requests and replies.
+    client_buffer_bytes: Level,
+    /// Large requests and replies that wait for memory.
+    client_buffer_waits: Level,
     /// Keys asked for by `get`, `gets` and `mg`.
     cmd_get: Total,
     /// Commands that store a value.

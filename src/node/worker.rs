@@ -12,6 +12,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 
 use self::timeouts::Timeouts;
+use super::budget::Budget;
 use super::clients::Clients;
 use super::connection::{Connection, Front};
 use super::cores::Cores;
@@ -75,7 +76,7 @@ impl Worker {
             spec,
             host: setup.host,
             now,
-            clients: Clients::default(),
+            clients: Clients::new(Budget::new(setup.client_options.buffers, setup.cores.into())),
             // Connections that are half-closed or closed, and are still owed answers, count here
             // and not toward `-c`.
             max_clients: setup.max_connections.max(64).saturating_mul(4),
@@ -220,6 +221,7 @@ impl Worker {
             cores: &mut self.cores,
             counters: &mut self.clients.counters,
         };
+        client.connection.set_room(self.clients.budget.room());
         run(&mut client.connection, &mut router);
         self.clients.mark_ready(id);
     }
@@ -256,10 +258,12 @@ impl Worker {
         let (now_us, heartbeat_us) = (self.now.mono_us, self.spec.heartbeat_us());
         let next_multiple = |interval_us: u64| (now_us / interval_us + 1) * interval_us;
         let stalled_us = now_us - self.tick_at_us;
-        self.tick_at_us = next_multiple((heartbeat_us / TICKS_PER_HEARTBEAT).min(MAX_TICK_US));
+        let tick_us = (heartbeat_us / TICKS_PER_HEARTBEAT).min(MAX_TICK_US);
+        self.tick_at_us = next_multiple(tick_us);
         self.lanes.iter_mut().for_each(|lane| lane.links.check_silence(&self.spec, stalled_us));
         self.peers.expire(now_us);
         self.time_out();
+        self.clients.revoke_stalled(tick_us);
         if now_us >= self.heartbeat_at_us {
             self.heartbeat_at_us = next_multiple(heartbeat_us);
             self.lanes.iter_mut().for_each(Lane::heartbeat);
@@ -294,14 +298,7 @@ impl Worker {
     /// ready or a send has finished, but not while one is in flight.
     pub fn take_output(&mut self, stream: Stream, into: &mut Output) {
         match stream {
-            Stream::Client(id) => {
-                let connection = &mut self.clients.table[id as usize].connection;
-                if connection.has_output() {
-                    connection.take_output(&mut into.bytes);
-                    self.clients.wake(id);
-                    self.clients.counters.bytes_written += into.bytes.len() as u64;
-                }
-            }
+            Stream::Client(id) => self.clients.take_output(id, &mut into.bytes),
             Stream::Peer(id) => self.peers.take_output(id, &mut self.lanes, into),
         }
     }
@@ -311,6 +308,18 @@ impl Worker {
             Stream::Client(id) => self.clients.flow(id),
             Stream::Peer(id) => self.peers.flow(id, &self.lanes),
         }
+    }
+
+    /// While this holds, the driver receives only a little at a time from each client.
+    pub fn is_short_of_buffers(&self) -> bool {
+        self.clients.budget.is_tight()
+    }
+
+    /// What the connections really have in memory, and how many there are.
+    #[cfg(test)]
+    pub fn buffered_bytes(&self) -> (usize, usize) {
+        let table = &self.clients.table;
+        (table.iter().map(|(_, client)| client.connection.buffered_bytes()).sum(), table.len())
     }
 
     /// This worker's part of the node's report, when it has changed.
@@ -336,6 +345,8 @@ impl Worker {
     pub fn counters(&self) -> Counters {
         let mut counters = self.clients.counters;
         self.lanes.iter().for_each(|lane| counters.merge(&lane.counters()));
+        counters.client_buffer_bytes = self.clients.budget.used_bytes() as u64;
+        counters.client_buffer_waits = self.clients.budget.count_waiting() as u64;
         counters.peer_links_tcp = self.peers.count_links(false, &self.lanes);
         counters.peer_links_rdma = self.peers.count_links(true, &self.lanes);
         counters

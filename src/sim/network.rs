@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::shaper::{PACKET_BYTES, Shaper, Way};
+use super::socket::NarrowSocket;
 use crate::node::Stream;
 
 /// A machine. A restart runs a new process on the same one.
@@ -65,6 +66,8 @@ pub struct Network {
     /// Nothing gets from the first machine to the second for now.
     pub held: BTreeSet<(Machine, Machine)>,
     pub shaper: Shaper,
+    /// Clients' sockets with backpressure. They have no delay, and their clients move the bytes.
+    pub narrow: Vec<NarrowSocket>,
     /// Pipes to look at, and when. The world turns them into events.
     pub arrivals: Vec<(u64, Pipe)>,
 }
@@ -79,6 +82,7 @@ impl Network {
             writers,
             held,
             shaper,
+            narrow: Vec::new(),
             arrivals,
         }
     }
@@ -97,6 +101,13 @@ impl Network {
         if !matches!(end, End::Listener { .. } | End::Closed) {
             self.writers.insert(end, (socket, 1 - side));
         }
+    }
+
+    pub fn narrow_socket(&mut self, end: End) -> Option<&mut NarrowSocket> {
+        self.narrow.iter_mut().find(|it| {
+            let NarrowSocket { machine, core, stream, is_closed, .. } = **it;
+            !is_closed && end == End::Worker { machine, core, stream }
+        })
     }
 
     pub fn reader(&self, (socket, side): Pipe) -> End {
@@ -179,6 +190,7 @@ impl Network {
     /// Closes a dead process's sockets, losing some of what it sent last. If `is_silent`, as after
     /// a power cut, its peers are not told.
     pub fn crash(&mut self, machine: Machine, is_silent: bool, now_us: u64) {
+        self.narrow.iter_mut().for_each(|it| it.is_closed |= it.machine == machine);
         let ends: Vec<_> =
             self.writers.extract_if(.., |end, _| end.machine() == Some(machine)).collect();
         for (_, pipe) in ends {

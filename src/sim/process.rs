@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::network::{End, Machine, Network};
 use crate::cluster::{Node, Records, Registration, Report};
-use crate::node::{self, Flow, Host, Setup, Worker};
+use crate::node::{self, ClientOptions, Flow, Host, Setup, Worker};
 use crate::output::Output;
 use crate::store::Memory;
 use crate::time::Time;
@@ -69,6 +69,7 @@ impl Process {
         machine: Machine,
         node: Node,
         Records { spec, layout, .. }: &Records,
+        client_options: &ClientOptions,
         rng: &mut fastrand::Rng,
         now_us: u64,
     ) -> Process {
@@ -90,7 +91,7 @@ impl Process {
                 secret: b"simulated".to_vec(),
                 entropy: std::array::from_fn(|_| rng.u8(..)),
                 max_connections: 64,
-                client_options: Default::default(),
+                client_options: client_options.clone(),
                 host: Rc::new(Heap),
             };
             Worker::new(setup, clock.read(now_us))
@@ -149,6 +150,10 @@ impl Process {
         }
         while let Some(stream) = worker.poll_ready() {
             let (end, mut bytes) = (End::Worker { machine, core, stream }, Vec::new());
+            if let Some(socket) = network.narrow_socket(end) {
+                socket.flush(worker);
+                continue;
+            }
             let mut output = Output::default();
             worker.take_output(stream, &mut output);
             output.drain_into(&mut bytes);

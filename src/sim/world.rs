@@ -10,7 +10,7 @@ use super::network::{End, Machine, Network, Pipe};
 use super::process::{Process, name_of};
 use crate::cluster::{GroupId, Node, NodeId, Records, Seat, Settings, Spec, View};
 use crate::code::Code;
-use crate::node::{Counters, Notice};
+use crate::node::{ClientOptions, Counters, Notice};
 
 pub const LEASE_US: u64 = 40_000;
 /// Above what the workload writes, appends included.
@@ -48,6 +48,7 @@ pub struct World {
     pub removed: BTreeSet<Machine>,
     pub clients: Vec<Client>,
     pub history: History,
+    client_options: ClientOptions,
     /// The counters of the processes that have ended.
     ended: Counters,
     events: BTreeMap<(u64, u64), Event>,
@@ -98,6 +99,7 @@ impl World {
             removed: BTreeSet::new(),
             clients: Vec::new(),
             history: History::default(),
+            client_options: ClientOptions::default(),
             ended: Counters::default(),
             events: BTreeMap::new(),
             scheduled: 0,
@@ -105,6 +107,15 @@ impl World {
         (0..world.machines.len()).for_each(|machine| world.start(machine));
         world.schedule(0, Event::Control);
         world
+    }
+
+    /// Gives every node these options. Call it before the world has run.
+    pub fn restart_with(&mut self, options: ClientOptions) {
+        self.client_options = options;
+        for machine in 0..self.machines.len() {
+            self.crash(machine, true);
+            self.start(machine);
+        }
     }
 
     pub fn spec(&self) -> &Spec {
@@ -163,7 +174,14 @@ impl World {
         }
         let node = self.coordinator.next_run(&name_of(machine));
         let records = &self.coordinator.records;
-        let process = Process::start(machine, node, records, &mut self.rng, self.now_us);
+        let process = Process::start(
+            machine,
+            node,
+            records,
+            &self.client_options,
+            &mut self.rng,
+            self.now_us,
+        );
         self.coordinator.register(&process, self.spares.contains(&machine));
         for core in process.cores() {
             for other in 0..core {

@@ -175,6 +175,16 @@ impl Action<'_> {
         }
     }
 
+    /// The longest value that its answer may bring.
+    pub fn value_limit(&self) -> u32 {
+        match *self {
+            Action::Get { max_len, .. } | Action::Fetch(Fetch { max_len: Some(max_len), .. }) => {
+                max_len
+            }
+            _ => 0,
+        }
+    }
+
     /// Bounds the value that a read may bring.
     pub fn limit_value(&mut self, len: u32) {
         if let Action::Get { max_len, .. } | Action::Fetch(Fetch { max_len: Some(max_len), .. }) =

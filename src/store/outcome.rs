@@ -108,6 +108,14 @@ impl Outcome<'_> {
         })
     }
 
+    /// The value that a read brought.
+    pub fn value(&self) -> Option<&[u8]> {
+        match self {
+            Outcome::Hit { value, .. } | Outcome::Found { value, .. } => Some(value),
+            _ => None,
+        }
+    }
+
     /// What to remember of a fetch, if it won.
     pub fn win(&self) -> Option<Outcome<'static>> {
         match *self {

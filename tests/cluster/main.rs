@@ -11,6 +11,7 @@ pub mod history;
 mod workload;
 
 mod appliance;
+mod budget;
 mod codes;
 mod deployment;
 mod differential;

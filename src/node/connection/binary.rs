@@ -76,7 +76,7 @@ impl Binary {
         } else if !is_sasl && value_len > session.max_value_bytes as usize {
             let key = header.with_body(body(header.value_at())?).key;
             session.drop_value((op == Op::Store(Mode::Set)).then_some(key), cache)?;
-            Status::TooLarge
+            if session.is_out_of_memory() { Status::OutOfMemory } else { Status::TooLarge }
         } else {
             start(&header, &header.with_body(body(body_len)?), session, cache)?;
             return Ok(body_len);

@@ -3,17 +3,17 @@
 use std::ops::Range;
 
 /// The capacity that an idle connection may keep in each buffer.
-pub const KEEP_BYTES: usize = 32 << 10;
+pub const KEEP_BYTES: usize = 4 << 10;
 
 /// Whether a buffer of this capacity should go once it is no longer used.
 pub fn is_large(capacity: usize) -> bool {
     capacity > KEEP_BYTES
 }
 
-/// Frees an empty buffer that has grown large.
+/// Shrinks a large buffer that is mostly empty.
 pub fn give_back(bytes: &mut Vec<u8>) {
-    if bytes.is_empty() && is_large(bytes.capacity()) {
-        *bytes = Vec::new();
+    if is_large(bytes.capacity()) && bytes.len() <= bytes.capacity() / 4 {
+        *bytes = bytes.clone();
     }
 }
 
@@ -74,7 +74,7 @@ impl Spool {
 
     /// Frees a large allocation that now holds little.
     pub fn give_back(&mut self) {
-        if is_large(self.bytes.capacity()) && self.len() <= KEEP_BYTES / 2 {
+        if is_large(self.bytes.capacity()) && self.len() <= self.bytes.capacity() / 4 {
             self.bytes = self.contents().to_vec();
             self.base = self.start;
         }
@@ -84,7 +84,11 @@ impl Spool {
         self.bytes.capacity()
     }
 
-    fn end(&self) -> usize {
+    pub fn start(&self) -> usize {
+        self.start
+    }
+
+    pub fn end(&self) -> usize {
         self.base + self.bytes.len()
     }
 }

@@ -6,11 +6,15 @@
 
 mod binary;
 mod buffer;
+mod grants;
+mod large_reply;
 mod native;
 pub mod options;
+mod outlet;
 mod pending;
 mod pipeline;
 mod replies;
+mod room;
 mod session;
 mod tally;
 #[cfg(test)]
@@ -22,11 +26,13 @@ use std::mem;
 use std::rc::Rc;
 
 use self::binary::Binary;
-use self::buffer::{KEEP_BYTES, Spool, is_large};
+use self::buffer::{Spool, give_back, is_large};
+use self::grants::RequestGrant;
 pub use self::native::Front;
 use self::native::Native;
 use self::options::{ClientOptions, Protocol};
 use self::pipeline::Stalled;
+pub use self::room::{Grant, Room};
 use self::session::Session;
 use self::text::Text;
 use super::stats::Counters;
@@ -60,6 +66,7 @@ pub struct Connection {
     input: Spool,
     pause: Pause,
     input_ended: bool,
+    request_grant: Option<RequestGrant>,
     /// The most that `input` has held since the last [`Connection::relax`].
     peak_input_bytes: usize,
 }
@@ -103,6 +110,7 @@ impl Connection {
             input: Spool::default(),
             pause: Pause::Bytes { len: 1 },
             input_ended: false,
+            request_grant: None,
             peak_input_bytes: 0,
         }
     }
@@ -142,6 +150,7 @@ impl Connection {
 
     /// Goes on after completions, the end of input, or taken output.
     pub fn resume(&mut self, cache: &mut impl Cache) {
+        self.shed_revoked_request(cache);
         self.session.pipeline.retry_oversize(cache);
         if self.pause == Pause::Stalled {
             self.run_buffered(cache);
@@ -153,18 +162,39 @@ impl Connection {
         self.session.pipeline.has_output()
     }
 
-    /// Swaps the output with `into`, which is empty. Call it only when the previous send has
-    /// finished: output that is not taken is what slows a client that does not read.
+    /// Moves output to `into`, which is empty. Call it whenever the previous send has finished, and
+    /// only then: output that is not sent is what slows a client that does not read.
     pub fn take_output(&mut self, into: &mut Vec<u8>) {
-        self.session.pipeline.swap_output(into);
+        self.session.pipeline.take_output(into);
+    }
+
+    /// Whether the end of the send in progress may let it go on.
+    pub fn is_blocked_by_send(&self) -> bool {
+        let pipeline = &self.session.pipeline;
+        pipeline.outlet.sending_bytes > 0
+            && (self.pause == Pause::Stalled || !pipeline.is_drained())
+    }
+
+    /// Frees what a connection without a socket has no use for. Call it again after completions.
+    pub fn discard_buffers(&mut self) {
+        (self.input, self.pause) = (Spool::default(), Pause::Closed);
+        self.session.pipeline.discard_output();
+        self.give_back();
+    }
+
+    /// Whether it must be closed at once.
+    pub fn is_broken(&self) -> bool {
+        self.session.pipeline.is_broken
     }
 
     /// While this is false the driver pauses receiving. Bytes already on their way are still taken.
     pub fn wants_input(&self) -> bool {
         match self.pause {
             Pause::Closed => false,
-            Pause::Stalled => !self.input_ended && self.input.len() <= MAX_STALLED_INPUT_BYTES,
-            Pause::Bytes { .. } | Pause::Line { .. } => !self.input_ended,
+            _ if self.input_ended => false,
+            Pause::Stalled if self.session.pipeline.room.is_tight => false,
+            Pause::Stalled => self.input.len() <= MAX_STALLED_INPUT_BYTES,
+            Pause::Bytes { .. } | Pause::Line { .. } => self.unaffordable_request_bytes().is_none(),
         }
     }
 
@@ -204,28 +234,32 @@ impl Connection {
         self.capacities().filter(|&capacity| is_large(capacity)).sum()
     }
 
-    /// Frees large buffers if they have had little use since the last call.
-    pub fn relax(&mut self) {
+    /// Frees large buffers if they have had little use since the last call. If so it returns true,
+    /// and the driver should offer its buffer to [`Connection::take_output`].
+    pub fn relax(&mut self) -> bool {
         let peak_bytes =
             mem::take(&mut self.peak_input_bytes).max(self.session.pipeline.take_peak_bytes());
-        if peak_bytes < KEEP_BYTES / 4 {
+        if peak_bytes < self.swollen_bytes() / 16 {
+            self.session.pipeline.outlet.is_quiet = true;
             self.give_back();
         }
+        self.session.pipeline.outlet.is_quiet
     }
 
-    /// Frees large buffers, unless there is work waiting that will fill them again.
+    /// Shrinks large buffers that are mostly empty.
     pub fn give_back(&mut self) {
-        let expects_block = matches!(self.pause, Pause::Bytes { len } if len > KEEP_BYTES);
-        if self.pause != Pause::Stalled {
-            self.session.pipeline.give_back();
-            if !expects_block {
-                self.input.give_back();
-            }
-        }
+        self.session.pipeline.give_back();
+        self.input.give_back();
+    }
+
+    /// Likewise for the buffer that the driver has just been given.
+    pub fn give_back_lent(&mut self, lent: &mut Vec<u8>) {
+        give_back(lent);
+        self.session.pipeline.outlet.lent_capacity = lent.capacity();
     }
 
     fn capacities(&self) -> impl Iterator<Item = usize> {
-        self.session.pipeline.capacities().into_iter().chain([self.input.capacity()])
+        self.session.pipeline.capacities().chain([self.input.capacity()])
     }
 
     /// How many of `bytes` the dialect needs before it can go on, if they are enough.

@@ -56,6 +56,9 @@ impl Native {
             }
             Self::Preface => return refuse("it speaks another version of the protocol", session),
             Self::Hello => 0,
+            Self::Request if session.is_out_of_memory() => {
+                return refuse("a request stalled while others waited for memory", session);
+            }
             Self::Request => session.max_value_bytes as usize,
         };
         let len = head.len().saturating_add(u32::from_le_bytes(head) as usize);

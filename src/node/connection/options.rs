@@ -28,6 +28,37 @@ pub struct ClientOptions {
     pub unix_socket: Option<String>,
     /// `--request-timeout`, if it was given.
     pub request_timeout: Option<Duration>,
+    pub buffers: BufferLimits,
+}
+
+/// What all of a node's connections may hold. Only the simulator chooses other limits.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct BufferLimits {
+    /// Commands start freely while the connections hold less than this.
+    pub commands_bytes: usize,
+    /// Large requests are received freely while they hold less than this.
+    pub requests_bytes: usize,
+    /// Beyond those, this much is granted in turn for large replies, and as much for requests.
+    pub reserve_bytes: usize,
+    /// Buffers that are kept though they are not in use.
+    pub spare_bytes: usize,
+    /// What each connection may hold in each direction, whatever the others do.
+    pub floor_bytes: usize,
+    /// How long a reader may sit on a grant while others wait. A writer may several times as long.
+    pub patience_us: u64,
+}
+
+impl Default for BufferLimits {
+    fn default() -> BufferLimits {
+        BufferLimits {
+            commands_bytes: 24 << 20,
+            requests_bytes: 50 << 20,
+            reserve_bytes: 8 << 20,
+            spare_bytes: 12 << 20,
+            floor_bytes: 8 << 10,
+            patience_us: 1_000_000,
+        }
+    }
 }
 
 /// Long enough for any failover.

@@ -10,8 +10,8 @@ pub struct Pending {
     pub tally: Tally,
     pub started: Stamp,
     pub kind: Kind,
-    /// The value outgrew its allowance. The read runs again once it heads the queue.
-    pub is_oversize: bool,
+    /// The length of a value that outgrew its allowance. The read runs again once it heads the queue.
+    pub oversize: Option<u32>,
 }
 
 #[derive(Clone, Copy)]
@@ -21,8 +21,10 @@ pub enum Kind {
         touch: Option<i64>,
         /// It touches, or bids for an item that is missing or soon to expire.
         changes: bool,
+        /// The longest value that its answer may bring.
+        max_len: u32,
+        /// The part of that which is not covered by a grant.
         reserved_bytes: u32,
-        is_capped: bool,
     },
     Write {
         value_bytes: usize,

@@ -3,8 +3,11 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::buffer::{KEEP_BYTES, Spool, give_back};
+use super::buffer::{Spool, give_back};
 use crate::protocol::text::{END, TIMED_OUT};
+
+/// How much the spools grow between sweeps.
+const SWEEP_BYTES: usize = 8 << 10;
 
 /// The output, and the queue of replies that cannot join it yet. `T` describes an owed reply.
 pub struct Replies<T> {
@@ -66,6 +69,11 @@ impl<T> Replies<T> {
         self.output.len()
     }
 
+    /// The output, the parked replies and the notes.
+    pub fn held_bytes(&self) -> usize {
+        self.output.len() + self.parked_bytes + self.notes.len()
+    }
+
     pub fn head_ticket(&self) -> u32 {
         self.head_ticket
     }
@@ -125,19 +133,17 @@ impl<T> Replies<T> {
         }
     }
 
-    pub fn swap_output(&mut self, empty: &mut Vec<u8>) {
-        debug_assert!(empty.is_empty());
+    /// The output, for taking it away.
+    pub fn output(&mut self) -> &mut Vec<u8> {
         self.peak_bytes = self.peak_bytes.max(self.output.len());
-        std::mem::swap(&mut self.output, empty);
+        &mut self.output
     }
 
-    /// Frees large buffers, unless replies are on their way.
+    /// Shrinks large buffers that are mostly empty.
     pub fn give_back(&mut self) {
-        if self.queue.is_empty() {
-            give_back(&mut self.output);
-            self.notes.give_back();
-            self.parked.give_back();
-        }
+        give_back(&mut self.output);
+        self.notes.give_back();
+        self.parked.give_back();
     }
 
     /// The largest output since the last call. Parked replies pass through it too.
@@ -188,6 +194,6 @@ impl<T> Replies<T> {
         });
         self.parked.keep_from(parked.min());
         self.notes.keep_from(first_note);
-        self.sweep_at = self.notes.len() + self.parked.len() + KEEP_BYTES / 4;
+        self.sweep_at = self.notes.len() + self.parked.len() + SWEEP_BYTES;
     }
 }

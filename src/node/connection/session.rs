@@ -15,6 +15,7 @@ pub const MAX_LOGIN_BYTES: u32 = 2048;
 pub struct Session {
     pub pipeline: Pipeline,
     pub options: Rc<ClientOptions>,
+    /// It is 0 while a value is being refused for lack of memory.
     pub max_value_bytes: u32,
     pub is_admitted: bool,
     pub asks_shutdown: bool,
@@ -56,8 +57,15 @@ impl Session {
             let delete = Command { key, action: Action::Delete { cas: None } };
             self.pipeline.write(&delete, Wording::SILENT, b"", Tally::Nothing, cache)?;
         }
-        cache.counters().store_too_large += 1;
+        match self.is_out_of_memory() {
+            true => cache.counters().store_no_memory += 1,
+            false => cache.counters().store_too_large += 1,
+        }
         Ok(())
+    }
+
+    pub fn is_out_of_memory(&self) -> bool {
+        self.max_value_bytes == 0
     }
 
     /// Checks a user and password, and has `reply` word the verdict.

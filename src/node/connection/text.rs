@@ -112,7 +112,7 @@ impl Text {
             }
             Request::TooLarge { key, is_set, block_len } => {
                 session.drop_value(is_set.then_some(key), cache)?;
-                *self = Self::Skip { len: block_len, refusal: Refusal::TooLarge, noreply };
+                *self = Self::Skip { len: block_len, refusal: too_large(session), noreply };
             }
             Request::Meta(..) => unreachable!("it has its own start"),
             Request::Noop => say(session, b"MN\r\n", false)?,
@@ -171,7 +171,7 @@ impl Text {
         if let Action::Store { value, .. } = &mut command.action {
             if value_len > Some(session.max_value_bytes) {
                 session.drop_value(Some(command.key), cache)?;
-                return skip(block_len, Refusal::TooLarge);
+                return skip(block_len, too_large(session));
             }
             let block = input.get(line_len..len).ok_or(Pause::Bytes { len })?;
             let Some(data) = block.strip_suffix(b"\r\n") else {
@@ -224,6 +224,10 @@ fn get(
 ) -> Result<(), Stalled> {
     let command = Command { key, action: Action::Get { touch, max_len: u32::MAX } };
     session.pipeline.read(command, Wording::Text(reply), key, cache)
+}
+
+fn too_large(session: &Session) -> Refusal {
+    if session.is_out_of_memory() { Refusal::OutOfMemory } else { Refusal::TooLarge }
 }
 
 fn say(session: &mut Session, line: &[u8], noreply: bool) -> Result<(), Stalled> {

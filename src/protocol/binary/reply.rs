@@ -4,6 +4,8 @@ use super::{HEADER_BYTES, Op, REPLY_MAGIC};
 use crate::protocol::Row;
 use crate::store::{Mode, Outcome};
 
+const TIMED_OUT: &[u8] = b"Timed out waiting for the cluster";
+
 /// How a request failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
@@ -55,7 +57,9 @@ impl Reply {
             (_, Outcome::Found { about, .. }) => {
                 self.packet(0, about.cas, [&about.flags.to_be_bytes(), b"", b""], out);
             }
-            (_, Outcome::TimedOut) => self.fail(Status::Unavailable, out),
+            (_, Outcome::TimedOut) => {
+                self.packet(Status::Unavailable as u16, 0, [b"", b"", TIMED_OUT], out)
+            }
             // As in the text protocol, a get from a lost column is a miss.
             (Op::Get { .. }, _) if is_quiet => {}
             (Op::Get { with_key: true, .. }, _) => {

@@ -12,6 +12,8 @@ pub enum Refusal {
     /// The data block did not end in `\r\n`.
     BadChunk,
     TooLarge,
+    /// The data block stalled while other clients waited for memory.
+    OutOfMemory,
     LineTooLong,
     FlushForbidden,
     DumpForbidden,
@@ -46,6 +48,7 @@ impl Refusal {
             Self::BadDelta => b"CLIENT_ERROR invalid numeric delta argument\r\n",
             Self::BadChunk => b"CLIENT_ERROR bad data chunk\r\n",
             Self::TooLarge => b"SERVER_ERROR object too large for cache\r\n",
+            Self::OutOfMemory => b"SERVER_ERROR out of memory storing object\r\n",
             Self::LineTooLong => b"CLIENT_ERROR line too long\r\n",
             Self::FlushForbidden => b"CLIENT_ERROR flush_all not allowed\r\n",
             Self::DumpForbidden => b"ERROR metadump not allowed\r\n",

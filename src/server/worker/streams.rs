@@ -82,6 +82,7 @@ impl Streams {
         while let Some(stream) = self.writable.pop().or_else(|| worker.poll_ready()) {
             self.flush(stream, worker);
         }
+        self.network.ration_clients(worker.is_short_of_buffers());
         // A stream that was ready before it was dialled is flushed when it connects.
         while let Some((stream, address)) = worker.poll_dial() {
             self.network.dial(stream, address);

@@ -1,6 +1,7 @@
 //! Random runs, and scripts for the races that chance rarely finds.
 
 mod allocations;
+mod crowds;
 mod plans;
 mod random;
 mod resize;

@@ -176,6 +176,8 @@ fn a_move_finishes_whoever_dies_in_whichever_phase() {
         }
         world.run_until_answered();
         world.add();
+        // The fewer requests come first, the less likely that a flush empties the column.
+        world.run_until("a move", |world| !world.coordinator.records.layout.map.moves.is_empty());
         world.run_under(&mut workload, phase, |world| world.move_in(phase).is_some());
         let slot_move = world.move_in(phase).unwrap();
         match world.ends_of(slot_move).unwrap().get(victim) {

@@ -159,6 +159,11 @@ impl Network {
         }
     }
 
+    /// See [`Reactor::ration_clients`].
+    pub fn ration_clients(&mut self, is_rationed: bool) {
+        self.reactor.ration_clients(is_rationed);
+    }
+
     /// Closes a stream that is not busy, without losing what was sent. No more events follow.
     pub fn finish(&mut self, stream: Stream) {
         match (self.forget(stream), &mut self.fabric) {

@@ -72,6 +72,7 @@ pub struct Reactor<T> {
     /// With their deadlines, oldest first.
     lingering: VecDeque<(SocketId, u64)>,
     trim_at_us: Option<u64>,
+    is_rationed: bool,
     probe_at_us: Option<u64>,
     /// Sockets to probe in this turn.
     to_probe: Vec<SocketId>,
@@ -101,6 +102,7 @@ impl<T: Copy> Reactor<T> {
             to_arm: Vec::new(),
             lingering: VecDeque::new(),
             trim_at_us: None,
+            is_rationed: false,
             probe_at_us: None,
             to_probe: Vec::new(),
         })
@@ -165,6 +167,16 @@ impl<T: Copy> Reactor<T> {
         }
     }
 
+    /// While rationed, a client delivers a few KiB per turn at most, and so stops right at a pause.
+    pub fn ration_clients(&mut self, is_rationed: bool) {
+        if std::mem::replace(&mut self.is_rationed, is_rationed) != is_rationed {
+            for (_, socket) in &mut self.sockets {
+                socket.ration(is_rationed);
+                self.to_arm.push(socket.id);
+            }
+        }
+    }
+
     /// Closes once the other side has. A close with input unread would reset the connection, and
     /// that can destroy the last reply on its way. No more events follow.
     pub fn finish(&mut self, id: SocketId) {
@@ -203,6 +215,7 @@ impl<T: Copy> Reactor<T> {
         self.generation = self.generation.wrapping_add(1);
         let id = SocketId::new(self.sockets.vacant_key(), self.generation);
         self.sockets.insert(Socket::new(id, stream, traffic, phase));
+        self.sockets[id.slot()].ration(self.is_rationed);
         self.to_arm.push(id);
         id
     }

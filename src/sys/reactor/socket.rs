@@ -17,6 +17,8 @@ use crate::output::Output;
 
 /// A client that sends this much in one turn goes over to [`Pool::Bulk`].
 const BULK_BYTES: usize = 32 << 10;
+/// The most that a rationed client delivers at once.
+const RATION_BYTES: u32 = 8 << 10;
 /// The largest send buffer that an idle socket keeps.
 const IDLE_BUFFER_BYTES: usize = 4 << 10;
 
@@ -45,7 +47,9 @@ pub struct Socket<T> {
     connecting_to: Option<Box<SockAddr>>,
     /// Where the next receive takes its buffers.
     pool: Pool,
-    receiving: Option<Pool>,
+    is_rationed: bool,
+    /// The receive in flight: its pool, and whether it is rationed.
+    receiving: Option<(Pool, bool)>,
     is_cancelling: bool,
     /// The turn of the last input, and how much came in that turn.
     burst: (u64, usize),
@@ -70,6 +74,7 @@ impl<T> Socket<T> {
             stream,
             connecting_to: None,
             pool: if traffic == Traffic::Peer { Pool::Peer } else { Pool::Request },
+            is_rationed: false,
             receiving: None,
             is_cancelling: false,
             burst: (0, 0),
@@ -96,7 +101,7 @@ impl<T> Socket<T> {
     /// Whether the next turn's input can only come through `pool`.
     #[cfg(test)]
     pub fn receives_from(&self, pool: Pool) -> bool {
-        self.receiving.unwrap_or(self.pool) == pool
+        self.receiving.map_or(self.pool, |it| it.0) == pool
     }
 
     pub fn connect(&mut self, address: SockAddr, ring: &mut Ring) {
@@ -121,10 +126,10 @@ impl<T> Socket<T> {
             Phase::Closed => false,
         };
         let can_receive = !self.has_ended && self.connecting_to.is_none();
-        let wanted = (wants_input && can_receive).then_some(self.pool);
+        let wanted = (wants_input && can_receive).then_some((self.pool, self.is_rationed));
         match (self.receiving, wanted) {
-            (None, Some(pool)) => self.receive(pool, ring),
-            (Some(pool), _) if wanted != Some(pool) && !self.is_cancelling => {
+            (None, Some((pool, _))) => self.receive(pool, ring),
+            (Some((pool, _)), _) if wanted != self.receiving && !self.is_cancelling => {
                 self.is_cancelling = true;
                 self.cancel(Operation::Receive(pool), ring);
             }
@@ -133,15 +138,23 @@ impl<T> Socket<T> {
     }
 
     fn receive(&mut self, pool: Pool, ring: &mut Ring) {
-        let entry = if pool == Pool::Bulk {
-            let receive = opcode::Recv::new(self.fd(), std::ptr::null_mut(), 0);
+        let entry = if pool == Pool::Bulk || self.is_rationed {
+            let len_bytes = if self.is_rationed { RATION_BYTES } else { 0 };
+            let receive = opcode::Recv::new(self.fd(), std::ptr::null_mut(), len_bytes);
             receive.buf_group(pool as u16).build().flags(io_uring::squeue::Flags::BUFFER_SELECT)
         } else {
             opcode::RecvMulti::new(self.fd(), pool as u16).build()
         };
-        (self.receiving, self.probes) = (Some(pool), 0);
+        (self.receiving, self.probes) = (Some((pool, self.is_rationed)), 0);
         // SAFETY: the pools outlive the ring, and the socket is not idle until `receive_ended`.
         unsafe { ring.push(entry.user_data(Operation::Receive(pool).token(self.id))) };
+    }
+
+    /// It has no effect on a peer.
+    pub fn ration(&mut self, is_rationed: bool) {
+        if self.pool != Pool::Peer {
+            (self.pool, self.is_rationed) = (Pool::Request, is_rationed);
+        }
     }
 
     /// Takes in the last completion of a receive.
@@ -154,6 +167,7 @@ impl<T> Socket<T> {
         let earlier_bytes = if self.burst.0 == turn { self.burst.1 } else { 0 };
         self.burst = (turn, earlier_bytes + len_bytes);
         let pool = match from {
+            _ if self.is_rationed => Pool::Request,
             Pool::Request if self.burst.1 >= BULK_BYTES => Pool::Bulk,
             Pool::Bulk if len_bytes < BULK_BYTES / 8 => Pool::Request,
             _ => self.pool,

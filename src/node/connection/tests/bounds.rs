@@ -88,7 +88,7 @@ fn the_allowance_follows_value_sizes() {
     rig.drain();
     rig.send("get k k k k\r\n");
     rig.drain();
-    assert_eq!(rig.cache.executed, 2 + 4, "no read was oversize");
+    assert_eq!(rig.cache.executed, 3 + 4, "only the first read ran twice");
     rig.send("get none\r\n".repeat(200));
     rig.drain();
     flood(&mut rig, "get none\r\n", false);
@@ -145,6 +145,7 @@ fn a_quiet_connection_gives_large_buffers_back() {
     rig.send("get none\r\n");
     rig.drain();
     rig.connection.relax();
+    rig.take();
     assert!(rig.held_bytes() < 32 << 10, "{} bytes", rig.held_bytes());
 }
 

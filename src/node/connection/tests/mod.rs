@@ -3,6 +3,7 @@
 mod access;
 mod binary;
 mod bounds;
+mod grants;
 mod meta;
 mod mock;
 mod native;
@@ -54,6 +55,10 @@ impl Rig {
     fn take(&mut self) -> Vec<u8> {
         let mut output = Vec::new();
         self.connection.take_output(&mut output);
+        if !self.connection.has_output() {
+            // The send has finished.
+            self.connection.take_output(&mut Vec::new());
+        }
         self.connection.resume(&mut self.cache);
         self.measure();
         output

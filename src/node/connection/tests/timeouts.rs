@@ -28,7 +28,7 @@ fn every_command_gets_one_error() {
         // Get, GetQ, GetK, GetKQ and DeleteQ.
         for opcode in [0x00, 0x09, 0x0c, 0x0d, 0x14] {
             let output = answer_to(request(opcode, [b"", b"a", b""]), defer_percent);
-            assert_same(&output, reply(opcode, 0x86, "Part of the cluster is unavailable"), "");
+            assert_same(&output, reply(opcode, 0x86, "Timed out waiting for the cluster"), "");
         }
     }
 }

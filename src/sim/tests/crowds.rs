@@ -1,0 +1,72 @@
+//! Random faults under a crowd of slow clients, with small buffers and mostly a short timeout.
+
+use std::time::Duration;
+
+use super::{failure_without, setting};
+use crate::group::rule::Rule;
+use crate::node::ClientOptions;
+use crate::sim::crowd::{BUFFERS, Crowd};
+use crate::sim::faults::{Faults, Weather};
+use crate::sim::world::{LEASE_US, Shape, World};
+
+/// Returns how many requests timed out, and how often large values waited for memory.
+fn run(seed: u64) -> [u64; 2] {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let weather = if rng.bool() { Weather::Tolerable } else { Weather::Suspicious };
+    let timeout_us = rng.u64(..4) * LEASE_US;
+    let shape = Shape {
+        code: ["rdp:4+2", "rdp:2+2", "copies:3"][rng.usize(..3)],
+        spares: 0,
+        lanes: rng.u16(1..=2),
+        groups: Some(2),
+        quota_bytes: 384 << 10,
+        give_up_after_us: 1000 * LEASE_US,
+        delay_us: [50, 300][rng.usize(..2)],
+    };
+    println!("seed {seed}: {weather:?}, {shape:?}, a timeout of {timeout_us} µs");
+    let mut world = World::new(seed, &shape, |_| {});
+    let request_timeout = Some(Duration::from_micros(timeout_us));
+    world.restart_with(ClientOptions { request_timeout, buffers: BUFFERS, ..Default::default() });
+    world.run_until("the cluster starts", |world| world.is_healed());
+    let mut crowd = Crowd::new(Some(timeout_us).filter(|&us| us > 0), &mut world);
+    let mut faults = Faults::new(weather);
+    for _ in 0..400 {
+        crowd.feed(&mut world);
+        faults.step(&mut world, 30);
+        let pause_us = world.rng.u64(..LEASE_US / 8);
+        world.run_for(pause_us);
+    }
+    faults.end_before(u64::MAX, &mut world);
+    let figures = [world.counters().request_timeouts, crowd.waits];
+    crowd.finish(&mut world);
+    figures
+}
+
+#[test]
+fn slow_clients_and_timeouts_break_no_bound_and_no_order() {
+    let (first, count) = (setting("XORCACHE_SEED", 0), setting("XORCACHE_SEEDS", 200).div_ceil(5));
+    let runs: Vec<_> = (first..first + count).map(run).collect();
+    let [timeouts, waits] = [0, 1].map(|at| runs.iter().map(|run| run[at]).sum::<u64>());
+    println!("{count} seeds hold, with {timeouts} timeouts and {waits} waits for memory");
+    assert!(count < 20 || (timeouts > 0 && waits > 0));
+}
+
+fn is_needed(rule: Rule, expected: &str) {
+    let failure = (0..40).find_map(|seed| failure_without(rule, || _ = run(seed)));
+    assert!(failure.as_ref().is_some_and(|it| it.contains(expected)), "{failure:?}");
+}
+
+#[test]
+fn fails_without_the_timeout() {
+    is_needed(Rule::Timeout, "waited beyond the timeout");
+}
+
+#[test]
+fn fails_without_the_budget() {
+    is_needed(Rule::Budget, "buffers hold");
+}
+
+#[test]
+fn fails_if_stalled_clients_keep_their_grants() {
+    is_needed(Rule::Revoke, "a new client starves");
+}
