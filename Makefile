@@ -77,5 +77,11 @@ fuzz: packages
 saturate: packages
 	XORCACHE_TEST_BUSY_SECS=60 $(CARGO_TEST) --test cluster saturated_cores -- --nocapture
 
+.PHONY: etcd-load
+# What 25 and 100 nodes cost a real etcd.
+etcd-load: packages
+	@.ci/install-packages curl
+	cargo test --locked --lib etcd::load -- --ignored --nocapture
+
 packages:
 	@.ci/install-packages

@@ -18,6 +18,38 @@ tests:
         exp_samples:
           - {labels: '{alertname="XorcacheNoRedundancy"}', value: 1}
           - {labels: '{alertname="XorcacheNodeWithoutEtcd", instance="b"}', value: 1}
+          - {labels: '{alertname="XorcacheNodeNotServing", instance="b"}', value: 1}
+
+  - name: a death during an outage of etcd is told, though no node's records show it
+    interval: 1m
+    input_series:
+      - {series: 'xorcache_coordinator_age_seconds{job="xorcache", instance="a"}', values: 60+60x20}
+      - {series: 'xorcache_cluster_serving{job="xorcache", instance="a"}', values: 0x20}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{alertname="XorcacheCannotFailOver"}', value: 1}
+          - {labels: '{alertname="XorcacheNotServing"}', value: 1}
+
+  - name: etcd is told as it fills, and again when it refuses, but not for an unknown quota
+    interval: 1m
+    input_series:
+      - {series: 'xorcache_etcd_size_bytes{job="xorcache", instance="a"}', values: 10x9 85x9 100x9}
+      - {series: 'xorcache_etcd_quota_bytes{job="xorcache", instance="a"}', values: 100x29}
+      - {series: 'xorcache_etcd_refusing{job="xorcache", instance="a"}', values: 0x19 1x9}
+      - {series: 'xorcache_etcd_size_bytes{job="xorcache", instance="b"}', values: 10x29}
+      - {series: 'xorcache_etcd_quota_bytes{job="xorcache", instance="b"}', values: 0x29}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 9m, exp_samples: []}
+      - expr: *firing
+        eval_time: 19m
+        exp_samples: [{labels: '{alertname="XorcacheEtcdNearlyFull"}', value: 1}]
+      - expr: *firing
+        eval_time: 25m
+        exp_samples:
+          - {labels: '{alertname="XorcacheEtcdNearlyFull"}', value: 1}
+          - {labels: '{alertname="XorcacheEtcdRefusing"}', value: 1}
 
   - name: an outage of etcd is one alert
     interval: 1m

@@ -1,7 +1,8 @@
 # Prometheus rules for xorcache. Give each cluster a job of its own, whose name begins with xorcache.
 #
 # Every node reports on the whole cluster, and one that is cut off reports old news. So the rules
-# about the cluster heed only nodes that the coordinator has confirmed lately.
+# about the cluster heed only nodes that the coordinator has confirmed lately. Whether it can serve
+# is the exception: a node knows that from its peers, with or without the coordinator.
 groups:
   - name: xorcache-cluster
     rules:
@@ -13,12 +14,12 @@ groups:
           description: The controller's log names the slots. Their keys miss until they are set again.
 
       - alert: XorcacheNotServing
-        expr: max by (job) (xorcache_cluster_serving and xorcache_coordinator_age_seconds < 10) == 0
+        expr: max by (job) (xorcache_cluster_serving) == 0
         for: 30s
         labels: {severity: critical}
         annotations:
-          summary: "Some keys of {{ $labels.job }} have no serving owner"
-          description: Start the nodes that `xorcache status` shows as down, or add spares.
+          summary: "No node of {{ $labels.job }} can serve every key"
+          description: Start the nodes that `xorcache status` shows as down, and etcd if it is. Or add spares.
 
       - alert: XorcacheNoRedundancy
         expr: max by (job) (xorcache_cluster_tolerates and xorcache_coordinator_age_seconds < 10) == 0
@@ -53,8 +54,32 @@ groups:
           summary: "No node of {{ $labels.job }} hears from etcd"
           description: The cache serves on, but the keys of a node that fails now would wait for etcd.
 
+      - alert: XorcacheEtcdRefusing
+        expr: max by (job) (xorcache_etcd_refusing) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "etcd refuses the writes of {{ $labels.job }}, so there is no failover"
+          description: "`xorcache doctor` gives the cause. If etcd is full, compact it, defragment it and disarm its alarm."
+
+      - alert: XorcacheEtcdNearlyFull
+        expr: max by (job) (xorcache_etcd_size_bytes / (xorcache_etcd_quota_bytes > 0)) >= 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The etcd of {{ $labels.job }} has used 80% of its quota"
+          description: Once it is full there is no failover. Compact it and defragment it.
+
   - name: xorcache-nodes
     rules:
+      - alert: XorcacheNodeNotServing
+        expr: xorcache_cluster_serving == 0 and on (job) max by (job) (xorcache_cluster_serving) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot serve every key, though others can"
+          description: Run `xorcache doctor` there.
+
       - alert: XorcacheNodeDown
         expr: up{job=~"xorcache.*"} == 0
         for: 2m

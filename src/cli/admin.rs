@@ -64,8 +64,25 @@ impl AdminFlags {
     pub fn post<T: DeserializeOwned>(&self, target: &str) -> Result<T> {
         let socket = self.connect()?;
         let secret = self.secret(socket.peer_addr()?).map_err(BadUsage)?;
+        self.post_with(socket, &secret, target)
+    }
+
+    /// Fails with [`proof::Foreign`] if the node has another secret.
+    pub fn prove(&self, secret: &[u8]) -> Result<()> {
+        match self.post_with::<bool>(self.connect()?, secret, "/secret") {
+            Err(error) if error.to_string() == proof::Foreign.to_string() => bail!(proof::Foreign),
+            answer => answer.map(drop),
+        }
+    }
+
+    fn post_with<T: DeserializeOwned>(
+        &self,
+        socket: TcpStream,
+        secret: &[u8],
+        target: &str,
+    ) -> Result<T> {
         let nonce: String = call(socket, "GET /nonce", "")?;
-        let proof = proof::authorization(&secret, &nonce.escape_debug().to_string(), target);
+        let proof = proof::authorization(secret, &nonce.escape_debug().to_string(), target);
         let headers = format!("Authorization: {proof}\r\nContent-Length: 0\r\n");
         call(self.connect()?, &format!("POST {target}"), &headers)
     }

@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Args;
 use serde_json::Value;
 
@@ -17,7 +17,7 @@ const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 #[derive(Args)]
 pub struct Arguments {
-    /// Print one line of JSON
+    /// Print one line of JSON, and exit with 0 whatever it says
     #[arg(long)]
     json: bool,
     /// Print it again every second, until interrupted
@@ -29,7 +29,9 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments) -> Result<()> {
     if !arguments.watch {
-        return say(&arguments.fetch()?);
+        let (text, alarm) = arguments.fetch()?;
+        say(&text)?;
+        return alarm.map_or(Ok(()), |alarm| bail!(alarm));
     }
     let separator = match (arguments.json, io::stdout().is_terminal()) {
         (true, _) => "",
@@ -39,7 +41,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
     loop {
         match arguments.fetch() {
             // A reader that has gone has seen enough.
-            Ok(text) if say(&format!("{separator}{text}")).is_err() => return Ok(()),
+            Ok((text, _)) if say(&format!("{separator}{text}")).is_err() => return Ok(()),
             Ok(_) => {}
             Err(error) if error.is::<BadUsage>() => return Err(error),
             // The node may be restarting, which is just what someone would watch.
@@ -50,11 +52,12 @@ pub fn run(arguments: Arguments) -> Result<()> {
 }
 
 impl Arguments {
-    fn fetch(&self) -> Result<String> {
+    /// What to print, and what makes the command fail.
+    fn fetch(&self) -> Result<(String, Option<&'static str>)> {
         if self.json {
-            Ok(format!("{}\n", self.admin.get::<Value>("/status")?))
-        } else {
-            Ok(self.admin.get::<Status>("/status")?.to_string())
+            return Ok((format!("{}\n", self.admin.get::<Value>("/status")?), None));
         }
+        let status: Status = self.admin.get("/status")?;
+        Ok((status.to_string(), status.alarm()))
     }
 }

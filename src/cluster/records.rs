@@ -86,6 +86,16 @@ pub struct GroupReport {
     pub moved_bytes: u64,
 }
 
+impl GroupReport {
+    /// This report, with the figures that change all the time taken from `other`.
+    pub fn with_sizes_of(&self, other: &GroupReport) -> GroupReport {
+        let GroupReport { remaining_bytes, converted_bytes, used_bytes, .. } = *other;
+        // That of a finished move is final, and goes into the layout.
+        let moved_bytes = if self.handed_over == 0 { other.moved_bytes } else { self.moved_bytes };
+        GroupReport { remaining_bytes, converted_bytes, used_bytes, moved_bytes, ..*self }
+    }
+}
+
 impl Report {
     /// Adds what another worker of the same node reports.
     pub fn merge(&mut self, other: &Report) {

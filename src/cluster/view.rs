@@ -133,7 +133,13 @@ impl View {
 
     /// How many more shards the group can lose without losing an item.
     pub fn tolerates(&self) -> usize {
-        (self.whole().count() + self.vacant().count()).saturating_sub(self.owners.len())
+        self.tolerates_without(|_| false)
+    }
+
+    /// Likewise, if the shards on some nodes are as good as lost already.
+    pub fn tolerates_without(&self, is_gone: impl Fn(Node) -> bool) -> usize {
+        let left = self.whole().filter(|role| !is_gone(role.node)).count();
+        (left + self.vacant().count()).saturating_sub(self.owners.len())
     }
 
     /// How many shards do not yet hold their column throughout.

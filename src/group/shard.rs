@@ -251,6 +251,11 @@ impl Shard {
         self.owner.iter().for_each(|owner| owner.report_departure(report));
     }
 
+    /// Whether it owns a column that it may not answer for now.
+    pub fn is_stalled(&self, cx: &Context<'_>) -> bool {
+        self.owner.as_ref().is_some_and(|owner| !owner.may_answer(cx))
+    }
+
     /// Fills in the figures that change with every write.
     pub fn report_sizes(&self, report: &mut GroupReport, spec: &Spec) {
         report.used_bytes = self.owned().map_or(0, Column::quota_used_bytes);

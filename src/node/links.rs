@@ -254,6 +254,18 @@ impl Links {
         }
     }
 
+    /// Whether this run of `node` is ourselves, or a peer that has neither ended nor gone silent.
+    pub fn hears(&self, node: Node) -> bool {
+        let is_heard = |peer: &Peer| peer.link.is_some() && !peer.is_suspected;
+        node == self.me || self.position(node).is_some_and(|at| is_heard(&self.peers[at]))
+    }
+
+    /// The links that are about to send something, and can take a periodic message with it.
+    pub fn sending(&mut self) -> impl Iterator<Item = &mut Link> {
+        let links = self.peers.iter_mut().filter_map(|peer| peer.link.as_mut());
+        links.filter(|link| link.is_flowing() && link.has_output())
+    }
+
     /// The sockets with something to send.
     pub fn streams_with_output(&self) -> impl Iterator<Item = u32> {
         let links = self.peers.iter().filter_map(|peer| peer.link.as_ref());

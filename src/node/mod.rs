@@ -27,6 +27,7 @@ use std::sync::Arc;
 
 pub use connection::options::{ClientOptions, Protocol};
 pub use discovery::chart;
+pub use lane::Heard;
 pub use stats::{Counters, Process};
 pub use worker::Worker;
 

@@ -10,7 +10,7 @@ use super::lane::{Lane, Sink};
 use super::{Flow, Setup};
 use crate::cluster::Node;
 use crate::output::Output;
-use crate::protocol::peer::{Handshake, Hello, Identity, Refusal};
+use crate::protocol::peer::{Handshake, Hello, Identity, NO_LANE, Refusal};
 
 /// Unproven sockets at one time. Past it the oldest goes, so strangers cannot lock peers out.
 const MAX_HANDSHAKES: usize = 1024;
@@ -51,10 +51,7 @@ enum State {
 impl Peers {
     pub fn new(setup: &Setup) -> Peers {
         let spec = &setup.spec;
-        let fingerprint =
-            xxhash_rust::xxh3::xxh3_64(&Sha256::digest(spec.limits.hash_seed.to_le_bytes()));
-        let identity =
-            Identity { cluster: spec.name.clone(), code: spec.code.to_string(), fingerprint };
+        let identity = Identity::of(spec);
         let (node, name) = (setup.node, setup.name.clone());
         Peers {
             sockets: Slab::new(),
@@ -144,6 +141,7 @@ impl Peers {
         let lane = socket.link.map(|(lane, _)| lane).or(wanted);
         match lane.filter(|&lane| lanes[lane].links.attach(hello.node, hello.name.clone(), id)) {
             Some(lane) => (socket.state, socket.link) = (State::Linked, Some((lane, hello.node))),
+            None if matches!(hello.wants, Some((_, NO_LANE))) => socket.state = State::Refused,
             None => self.refuse(id, Some(hello.name), &Refusal::Unwelcome, now_us),
         }
     }

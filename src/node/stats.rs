@@ -172,6 +172,8 @@ counters! {
     replayed_writes: Total,
     /// Shards that do not yet hold their target column throughout.
     cluster_rebuilding: Level,
+    /// Data columns that this node knows it can get no answer from now.
+    columns_unreachable: Level,
 }
 
 /// What is true of the whole process rather than of one worker.

@@ -332,6 +332,11 @@ impl Worker {
         (self.reported.as_ref() != Some(&report)).then(|| self.reported.insert(report).clone())
     }
 
+    /// What every shard of its lanes, on any node, has last said of itself.
+    pub fn heard(&self) -> impl Iterator<Item = super::Heard> {
+        self.lanes.iter().flat_map(Lane::heard)
+    }
+
     /// A group whose scrub has finished, after the number that it was asked for under.
     pub fn poll_scrub(&mut self) -> Option<(u64, GroupId, Findings)> {
         self.lanes.iter_mut().find_map(Lane::poll_scrub)

@@ -53,8 +53,9 @@ pub async fn run(
     ensure!(records.layout.fits(&records.spec), "the layout is damaged");
     directory.iter().try_for_each(Directory::mark_running)?;
     let is_protected = records.spec.is_protected();
-    let reading = watch::Sender::new(Reading { records, controller: None, asked_us: None });
+    let reading = watch::Sender::new(Reading::new(records));
     let workers = Rc::new(Workers::start(&config, node, &reading.borrow(), clients, peers)?);
+    coordinator.take_sizes_from(workers.clone());
     let (report, intent) = (watch::Sender::new(None), watch::Sender::new(Report::default()));
     let (orders, ordered) = mpsc::channel(MAX_ORDERS);
     let archivist = config.snapshots.as_ref().zip(directory).map(|(settings, directory)| {

@@ -27,7 +27,7 @@ use socket2::SockRef;
 use crate::node::ClientOptions;
 use crate::sys::{self, Transport};
 use coordinator::Coordinator;
-pub use coordinator::Removed;
+pub use coordinator::{Condition, Removed};
 pub use standalone::Standalone;
 use tls::TlsSettings;
 

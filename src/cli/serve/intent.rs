@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::ArgMatches;
 
-use super::{Arguments, alone, config_file, member};
+use super::{Arguments, Limits, alone, config_file, member};
 use crate::server::Config;
 use crate::server::etcd::Access;
 
@@ -13,8 +13,8 @@ use crate::server::etcd::Access;
 pub struct Intent {
     pub file: Option<PathBuf>,
     pub config: Config,
-    /// What `-m` says. In a cluster, the definition decides.
-    pub memory_bytes: Option<u64>,
+    /// In a cluster, the definition decides.
+    pub limits: Limits,
     pub secret_file: Option<PathBuf>,
     /// The cluster's name, and the way to each member of etcd on its own.
     pub cluster: Option<(String, Vec<Access>)>,
@@ -37,8 +37,8 @@ impl Intent {
         } else {
             (alone::config(&arguments)?, None)
         };
-        let (memory_bytes, secret_file) = (arguments.memory_limit, arguments.member.secret_file);
-        Ok(Intent { file, config, memory_bytes, secret_file, cluster })
+        let (limits, secret_file) = (Limits::of(&arguments), arguments.member.secret_file);
+        Ok(Intent { file, config, limits, secret_file, cluster })
     }
 }
 

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 
-use super::{ADMIN_OFFSET, Arguments, LOOPBACK, announcer};
+use super::{ADMIN_OFFSET, Arguments, LOOPBACK, Limits, announcer};
 use crate::cli::{BadUsage, files, options};
 use crate::cluster::{NodeId, Records, Seat};
 use crate::server::Config;
@@ -137,18 +137,8 @@ fn vet(arguments: &Arguments, config: &Config, records: &Records) -> Result<()> 
 
 /// Says where the node will not do as its flags suggest.
 fn notice(arguments: &Arguments, config: &Config, records: &Records) {
-    let (memory_bytes, limits) = (records.spec.memory_bytes, &records.spec.limits);
-    let overruled = |flag: &str, defined: String| {
-        tracing::warn!("{flag} is ignored: the cluster's definition says {defined}");
-    };
-    if arguments.memory_limit.is_some_and(|asked| asked != memory_bytes) {
-        overruled("-m", format!("{} MiB per node", memory_bytes >> 20));
-    }
-    if arguments.max_item_size.is_some_and(|asked| asked != limits.max_value_bytes) {
-        overruled("-I", format!("{} bytes", limits.max_value_bytes));
-    }
-    if arguments.disable_evictions && limits.evict {
-        overruled("-M", "to evict".into());
+    for fault in Limits::of(arguments).overruled_by(&records.spec) {
+        tracing::warn!("{fault}");
     }
     let id = NodeId::of(&config.name);
     if !config.is_spare && !records.layout.is_seated(id) {

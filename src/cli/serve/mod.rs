@@ -5,6 +5,7 @@ mod config_file;
 mod debian_file;
 mod foreign;
 mod intent;
+mod limits;
 mod member;
 mod service;
 
@@ -25,6 +26,7 @@ use crate::server::{Config, Server, log};
 use crate::sys::process::User;
 use foreign::ForeignFlags;
 pub use intent::Intent;
+pub use limits::Limits;
 use member::MemberFlags;
 use service::{ServiceFlags, Traces};
 

@@ -147,7 +147,7 @@ impl Owner {
         self.log.len_bytes() as u64
     }
 
-    fn may_answer(&self, cx: &Context<'_>) -> bool {
+    pub fn may_answer(&self, cx: &Context<'_>) -> bool {
         self.is_serving()
             && self.heeded.is_some()
             && self.lease.is_held(cx)

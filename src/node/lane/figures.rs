@@ -1,6 +1,6 @@
 //! What a lane says of itself: to the controller, and in `stats`.
 
-use super::{Group, Lane};
+use super::{Group, Heard, Lane};
 use crate::cluster::{GroupReport, Report};
 use crate::code::plan::Shape;
 use crate::group::{Shard, Tally};
@@ -19,6 +19,10 @@ impl Lane {
         }
     }
 
+    pub fn heard(&self) -> impl Iterator<Item = Heard> {
+        self.groups.values().flat_map(|group| group.gossip.heard(&group.view))
+    }
+
     pub fn counters(&self) -> Counters {
         let mut counters = self.retired;
         counters.peer_errors = self.links.errors;
@@ -31,12 +35,22 @@ impl Lane {
             counters.parity_lag_bytes += tally.unstable_bytes;
         }
         let views = self.groups.values().map(|group| &group.view);
-        counters.cluster_rebuilding = views.clone().map(|view| view.rebuilding() as u64).sum();
+        counters.cluster_rebuilding = views.map(|view| view.rebuilding() as u64).sum();
         let ours = self.shared.layout.map.assignments().map(|it| it.place.id.group);
         let mut ours = ours.filter(|&group| self.shared.spec.lane_of(group) == self.number);
         let unknown = ours.any(|group| !self.groups.contains_key(&group)).then_some(0);
-        counters.cluster_tolerates = views.map(|view| view.tolerates() as u64).chain(unknown).min();
+        let tolerates = |it: &Group| it.gossip.tolerates(&it.view, &self.links) as u64;
+        counters.cluster_tolerates = self.groups.values().map(tolerates).chain(unknown).min();
+        counters.columns_unreachable = self.groups.values().map(|it| self.unreachable(it)).sum();
         counters
+    }
+
+    /// Of the group's columns that have slots.
+    fn unreachable(&self, Group { view, gossip, .. }: &Group) -> u64 {
+        let columns = self.shared.spec.columns_of(view.group);
+        let columns = columns.filter(|id| gossip.is_unreachable(id.column, view, &self.links));
+        columns.filter(|&id| self.shared.layout.map.assignments_of(id).next().is_some()).count()
+            as u64
     }
 }
 

@@ -106,7 +106,7 @@ impl Lane {
         sink: &mut Sink<'_>,
     ) -> Result<(), Malformed> {
         let known = self.groups.get_mut(&group).filter(|known| known.view.epoch >= epoch);
-        let Some(Group { view, shard, scrub, .. }) = known else {
+        let Some(Group { view, shard, scrub, gossip, .. }) = known else {
             let has_closed = self.shared.layout.has_closed(group);
             return has_closed.then_some(()).ok_or(Malformed("a message ahead of its view"));
         };
@@ -119,6 +119,7 @@ impl Lane {
                 shard.iter_mut().for_each(|shard| shard.hear_release(from, column, epoch));
             }
             _ if is_stale => {}
+            (Body::Progress(progress), _) => gossip.hear(from, progress, view),
             (Body::Reply { column, sequence, outcome }, _) if view.owner(column) == Some(from) => {
                 let id = ColumnId { group, column };
                 gateway.answer(id, sequence, outcome, sink);

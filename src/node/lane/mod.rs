@@ -2,6 +2,7 @@
 //! on every peer.
 
 mod figures;
+mod gossip;
 mod inbound;
 
 use std::collections::BTreeMap;
@@ -27,6 +28,8 @@ use crate::queue::ByteQueue;
 use crate::slots::SLOTS;
 use crate::store::{Action, Command, Lookahead, Outcome};
 use crate::time::Time;
+use gossip::Gossip;
+pub use gossip::Heard;
 
 /// How often per turn a lane reads what it has sent itself.
 const MAX_ROUNDS: usize = 4;
@@ -70,6 +73,7 @@ struct Group {
     scrub: ScrubRequest,
     /// The figures that change with every write, as of the last heartbeat or view.
     sizes: GroupReport,
+    gossip: Gossip,
 }
 
 impl Shared {
@@ -180,8 +184,8 @@ impl Lane {
         }
         let known_losses = known.map(|known| known.losses.clone());
         let group = self.groups.entry(number).or_insert_with(|| {
-            let (scrub, sizes) = Default::default();
-            Group { view: view.clone(), shard: None, scrub, sizes }
+            let (scrub, sizes, gossip) = Default::default();
+            Group { view: view.clone(), shard: None, scrub, sizes, gossip }
         });
         group.view = view;
         let view = &group.view;
@@ -315,13 +319,16 @@ impl Lane {
         if !self.gateway.has_detours() {
             self.routes_by = self.shared.layout.version;
         }
-        for Group { view, shard, sizes, .. } in self.groups.values_mut() {
+        for Group { view, shard, sizes, gossip, .. } in self.groups.values_mut() {
+            gossip.count_heartbeat(view, &self.links);
             *sizes = GroupReport::default();
             if let Some(shard) = shard {
                 let cx = &mut self.shared.context(view, &mut self.links);
                 shard.heartbeat(cx);
                 shard.report_sizes(sizes, cx.spec);
+                let progress = gossip.assess(shard, *sizes, cx);
                 self.links.relay(view);
+                Gossip::tell(progress, view, &mut self.links);
             }
         }
     }

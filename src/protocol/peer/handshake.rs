@@ -8,16 +8,19 @@
 
 use hmac::{Hmac, KeyInit, Mac};
 use serde::{Deserialize, Serialize};
-use sha2::Sha256;
+use sha2::{Digest, Sha256};
 
 use super::VERSION;
-use crate::cluster::Node;
+use crate::cluster::{Node, Spec};
 use crate::frame;
 
 const MAGIC: &[u8; 4] = b"XORC";
 const PREAMBLE_BYTES: usize = MAGIC.len() + 2;
 const MAX_HELLO_BYTES: usize = 2048;
 const PROOF_BYTES: usize = 32;
+
+/// A dialler that wants this lane only checks its secret. No link comes of it.
+pub const NO_LANE: u16 = u16::MAX;
 
 /// What must match for two nodes to talk.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,6 +29,14 @@ pub struct Identity {
     pub code: String,
     /// Tells a cluster from an earlier one of the same name.
     pub fingerprint: u64,
+}
+
+impl Identity {
+    pub fn of(spec: &Spec) -> Identity {
+        let digest = Sha256::digest(spec.limits.hash_seed.to_le_bytes());
+        let fingerprint = xxhash_rust::xxh3::xxh3_64(&digest);
+        Identity { cluster: spec.name.clone(), code: spec.code.to_string(), fingerprint }
+    }
 }
 
 /// Each side's opening. Nothing in it counts until the proof has been checked.
@@ -232,7 +243,7 @@ mod tests {
             |bytes: &[u8]| Handshake::new(hello(2, None), b"").receive(bytes).unwrap_err();
         assert_eq!(refusal(b"GET"), Refusal::Stranger);
         assert_eq!(refusal(b"XORC\x09\x00"), Refusal::Version(9));
-        assert_eq!(refusal(b"XORC\x01\x00\xff\xff\xff\xff"), Refusal::Stranger);
+        assert_eq!(refusal(b"XORC\x02\x00\xff\xff\xff\xff"), Refusal::Stranger);
     }
 
     #[test]

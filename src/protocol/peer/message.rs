@@ -5,7 +5,9 @@ use std::borrow::Cow;
 use serde::{Deserialize, Serialize};
 
 use super::{Run, Scrub, Xid};
-use crate::cluster::{Assignment, ColumnId, Epoch, Generation, GroupId, Node, Place, View};
+use crate::cluster::{
+    Assignment, ColumnId, Epoch, Generation, GroupId, GroupReport, Node, Place, View,
+};
 use crate::code::plan::Recipe;
 use crate::slots::Slots;
 use crate::store::Outcome;
@@ -53,6 +55,16 @@ pub enum Body<'a> {
     Scrub(Scrub<'a>),
     /// Owner to gateway: the request has not taken effect here, and never will.
     Moved { column: u8, sequence: u64, news: Assignment },
+    /// From a shard to any peer.
+    Progress(Progress),
+}
+
+/// Where a shard stands, for operators and for the planning of a resize.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub report: GroupReport,
+    /// It owns a column, and has not been able to answer for it lately.
+    pub is_stalled: bool,
 }
 
 /// A command on its way to the owner of its column.
@@ -195,7 +207,9 @@ impl Body<'_> {
             Body::Scrub(Scrub::Content(..) | Scrub::Offer(..) | Scrub::Rewrite(..)) => {
                 Channel::Recovery
             }
-            Body::Log { .. } | Body::Job { .. } | Body::Scrub(_) => Channel::Control,
+            Body::Log { .. } | Body::Job { .. } | Body::Scrub(_) | Body::Progress(_) => {
+                Channel::Control
+            }
         }
     }
 }

@@ -14,10 +14,10 @@ mod transfer;
 
 pub use crate::frame::Malformed;
 pub use entry::{Arrival, Entry, Term};
-pub use handshake::{Handshake, Hello, Identity, Refusal};
+pub use handshake::{Handshake, Hello, Identity, NO_LANE, Refusal};
 pub use ledger::{Past, Posting};
 pub use message::{
-    Body, Channel, Conversion, Cut, Load, Message, Pace, Replication, Request, Task,
+    Body, Channel, Conversion, Cut, Load, Message, Pace, Progress, Replication, Request, Task,
 };
 pub use scrub::{BadUnit, Findings, Scrub};
 pub use segment::{Segment, SegmentReader};

@@ -80,14 +80,19 @@ fn record_counters(counters: &Counters) {
 }
 
 fn record_cluster(status: &Status) {
-    let is_up = |state| !matches!(state, NodeState::Down | NodeState::Exited | NodeState::Absent);
+    let is_up = |state| match state {
+        NodeState::Down | NodeState::Exited | NodeState::Absent => false,
+        // Without the coordinator there is no vote, and this node's word is all there is.
+        NodeState::Suspected => status.can_fail_over(),
+        _ => true,
+    };
     let down = status.nodes.iter().filter(|node| node.seated && !is_up(node.state));
     let spares = status.nodes.iter().filter(|node| node.state == NodeState::Spare);
     let remaining_bytes = status.progress.map_or(0, |progress| progress.remaining_bytes);
     let is_controller = status.controller.as_ref() == Some(&status.node);
     for (name, help, value) in [
-        ("cluster_serving", "1 if every column has a serving owner.", status.serving.into()),
-        ("cluster_whole", "1 if every shard is complete and at home.", status.whole.into()),
+        ("cluster_serving", "1 if this node can serve every key.", status.serving.into()),
+        ("cluster_whole", "1 if every shard is at home, and can fail over.", status.whole.into()),
         ("cluster_resizing", "1 while the cluster grows or shrinks.", status.resizing.into()),
         ("cluster_columns_vacant", "Lost columns without a node.", status.columns_vacant as u64),
         ("cluster_nodes_down", "Seats without a live node.", down.count() as u64),
@@ -101,6 +106,19 @@ fn record_cluster(status: &Status) {
     if let Some(age_ms) = status.age_ms {
         let help = "Time since the coordinator confirmed this node's records.";
         level("coordinator_age_seconds", help, age_ms as f64 / 1000.0);
+    }
+    if let Some(etcd) = &status.etcd {
+        for (name, help, value) in [
+            ("etcd_refusing", "1 while etcd refuses writes.", etcd.refusal.is_some().into()),
+            ("etcd_size_bytes", "The size of etcd's database, or 0 if unknown.", etcd.size_bytes),
+            (
+                "etcd_quota_bytes",
+                "The size at which etcd is full, or 0 if unknown.",
+                etcd.quota_bytes,
+            ),
+        ] {
+            level(name, help, value as f64);
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! The admin port's routes. docs/operations.md lists them.
 
+mod health;
 mod http;
 mod metrics;
 mod page;
@@ -22,6 +23,7 @@ use super::orders::{self, Order};
 use super::snapshot::Archivist;
 use super::worker::Workers;
 use crate::cluster::{Node, Records, Report};
+use health::Health;
 use http::{Code, Request, Response};
 use progress::Stopwatch;
 use proof::Gate;
@@ -31,6 +33,8 @@ use status::Status;
 /// How long a caller waits for the coordinator to carry out an order.
 const ORDER_TIMEOUT: Duration = Duration::from_secs(5);
 const ORDER_RETRY: Duration = Duration::from_secs(1);
+/// As long as the unit's watchdog waits, since a failed probe may restart, and so empty, the node.
+const DEAD_WORKER: Duration = Duration::from_secs(10);
 
 /// The admin port. It answers from the start, since a node may wait long for its coordinator.
 pub struct Admin {
@@ -73,6 +77,11 @@ impl Admin {
 
     async fn route(&self, request: &Request) -> Response {
         match (&*request.method, request.path(), self.state.get()) {
+            ("GET" | "HEAD", "/healthz", Some(it))
+                if it.workers.most_stalled().1 >= DEAD_WORKER =>
+            {
+                Response::text(Code::Unavailable, "a worker is stuck")
+            }
             ("GET" | "HEAD", "/healthz", _) => Response::text(Code::Ok, "ok"),
             ("GET" | "HEAD", "/", _) => Response::html(page::DOCUMENT),
             (_, _, None) => Response::text(Code::Unavailable, "waiting to join its cluster"),
@@ -90,17 +99,24 @@ impl Admin {
 
     /// The routes that anyone may call.
     fn show(&self, request: &Request, state: &State) -> Response {
-        let status = || Status::of(&state.reading.borrow(), state.node, &self.stopwatch.borrow());
+        let status = || {
+            Status::of(
+                &state.reading.borrow(),
+                state.node,
+                &Health::of(state),
+                &self.stopwatch.borrow(),
+            )
+        };
         match request.path() {
             "/status" => Response::json(&status()),
             "/metrics" => Response::text(Code::Ok, metrics::render(&state.workers, &status())),
-            "/readyz" => match state.obstacle() {
-                Some(obstacle) => Response::text(Code::Unavailable, obstacle),
-                None if request.parameter("whole").is_some() && !status().whole => {
-                    Response::text(Code::Unavailable, "the cluster is short of full redundancy")
+            "/readyz" => {
+                let shortfall = || request.parameter("whole").and_then(|_| status().shortfall());
+                match state.obstacle().map(str::to_owned).or_else(shortfall) {
+                    Some(cause) => Response::text(Code::Unavailable, cause),
+                    None => Response::text(Code::Ok, "ready"),
                 }
-                None => Response::text(Code::Ok, "ready"),
-            },
+            }
             "/scrub" => Response::json(&state.workers.scrubs.board()),
             "/plan" => {
                 let list = |name| request.parameter(name).unwrap_or_default();
@@ -132,6 +148,7 @@ async fn change(request: &Request, state: &State) -> Response {
     let launch =
         |_: &Records| Ok(vec![Order::Launch(names.iter().map(|&name| name.into()).collect())]);
     match request.path() {
+        "/secret" => Response::json(&true),
         "/drain" => state.order(drain, request).await,
         "/remove" => state.order(remove, request).await,
         "/launch" => state.order(launch, request).await,
@@ -144,18 +161,11 @@ async fn change(request: &Request, state: &State) -> Response {
 impl State {
     /// Why clients should not be sent to this node.
     pub fn obstacle(&self) -> Option<&'static str> {
-        let records = &self.reading.borrow().records;
-        let is_alone = || {
-            let counters = self.workers.stats().counters;
-            counters.peer_links_tcp + counters.peer_links_rdma == 0
-                || records.is_outvoted(self.node)
-        };
-        match &*self.report.borrow() {
+        let is_leaving = self.report.borrow().as_ref().map(|it| it.leaving || it.halting);
+        match is_leaving {
             None => Some("starting"),
-            Some(report) if report.leaving => Some("leaving"),
-            _ if !records.is_serving() => Some("a column has no serving owner"),
-            _ if records.spec.is_protected() && is_alone() => Some("cut off from its peers"),
-            _ => None,
+            Some(true) => Some("leaving"),
+            Some(false) => Health::of(self).obstacle(),
         }
     }
 

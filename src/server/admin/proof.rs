@@ -14,6 +14,11 @@ const SCHEME: &str = "Xorcache ";
 const NONCE_LIFE: Duration = Duration::from_secs(30);
 const MAX_NONCES: usize = 1024;
 
+/// The proof was made with another secret.
+#[derive(Debug, thiserror::Error)]
+#[error("the secret is not this cluster's")]
+pub struct Foreign;
+
 /// The value of the `Authorization` header for a POST to `target`.
 pub fn authorization(secret: &[u8], nonce: &str, target: &str) -> String {
     let signature = signer(secret, nonce, target).finalize().into_bytes();
@@ -60,7 +65,7 @@ impl Gate {
         ensure!(is_fresh, "the nonce is unknown, used or too old");
         let signature = BASE64.decode(signature).unwrap_or_default();
         let verdict = signer(&self.secret, nonce, target).verify_slice(&signature);
-        verdict.ok().context("the secret is not this cluster's")
+        verdict.ok().context(Foreign)
     }
 }
 

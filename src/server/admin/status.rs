@@ -5,13 +5,13 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::health::{Health, is_stale};
 use super::progress::{Progress, Stopwatch};
 use super::resize::ResizeStatus;
 use crate::cluster::{
     Assignment, Epoch, GroupId, Member, Node, NodeId, Records, Role, Seat, State, View,
 };
-use crate::server::coordinator::Reading;
-use crate::sys::clock;
+use crate::server::coordinator::{Condition, Reading};
 
 /// The cluster as one node sees it.
 #[derive(Serialize, Deserialize)]
@@ -29,8 +29,15 @@ pub struct Status {
     pub controller: Option<String>,
     /// How long ago the coordinator last confirmed all this.
     pub age_ms: Option<u64>,
+    /// `None` under any other coordinator.
+    #[serde(default)]
+    pub etcd: Option<Condition>,
+    /// What is wrong that the other fields do not show at a glance, in sentences.
+    #[serde(default)]
+    pub warnings: Vec<String>,
+    /// Every key can be served through this node.
     pub serving: bool,
-    /// Every shard is complete and at home, on a node in good health.
+    /// Every shard is complete and at home, on a node in good health, and failover would work.
     pub whole: bool,
     pub tolerates: usize,
     pub rebuilding: usize,
@@ -106,19 +113,28 @@ pub struct ShardStatus {
 }
 
 impl Status {
-    pub(super) fn of(reading: &Reading, this_node: Node, stopwatch: &Stopwatch) -> Status {
+    pub(super) fn of(
+        reading: &Reading,
+        this_node: Node,
+        health: &Health,
+        stopwatch: &Stopwatch,
+    ) -> Status {
         let records = &reading.records;
         let (spec, views) = (&records.spec, || records.views.values());
-        let nodes = nodes(records);
-        let groups: Vec<_> = views().map(|view| group(records, view)).collect();
+        let nodes = nodes(records, this_node, health);
+        let groups: Vec<_> = views().map(|view| group(records, view, health)).collect();
         let (serving, has_all) =
-            (records.is_serving(), groups.len() == records.layout.groups.len());
+            (health.fault.is_none(), groups.len() == records.layout.groups.len());
         let has_begun = records
             .layout
             .map
             .assignments()
             .all(|it| records.views.contains_key(&it.place.id.group));
-        Status {
+        // Peers may have passed the workers later views than these.
+        let live = health.counters.cluster_tolerates.filter(|_| is_stale(health.age_ms));
+        let tolerates =
+            groups.iter().map(|group| group.tolerates).chain(live.map(|it| it as usize));
+        let mut status = Status {
             cluster: spec.name.clone(),
             code: spec.code.to_string(),
             lanes: spec.lanes,
@@ -127,7 +143,9 @@ impl Status {
             memory_bytes: spec.memory_bytes,
             node: name(records, this_node),
             controller: reading.controller.map(|node| name(records, node)),
-            age_ms: reading.asked_us.map(|asked_us| (clock::mono_us() - asked_us) / 1000),
+            age_ms: health.age_ms,
+            etcd: reading.etcd.clone(),
+            warnings: warnings(reading, health),
             serving,
             whole: serving
                 && has_all
@@ -135,7 +153,7 @@ impl Status {
                 && nodes.iter().all(|node| {
                     !node.seated || matches!(node.state, NodeState::Running | NodeState::Removing)
                 }),
-            tolerates: views().map(View::tolerates).min().filter(|_| has_begun).unwrap_or(0),
+            tolerates: tolerates.min().filter(|_| has_begun).unwrap_or(0),
             rebuilding: views().map(View::rebuilding).sum(),
             progress: stopwatch.progress(),
             columns_lost: views().flat_map(|view| &view.losses).copied().map(u64::from).sum(),
@@ -144,7 +162,32 @@ impl Status {
             resize: ResizeStatus::of(records),
             nodes,
             groups,
+        };
+        status.whole &= status.can_fail_over();
+        status
+    }
+
+    /// Whether this node hears the coordinator, and that takes writes.
+    pub fn can_fail_over(&self) -> bool {
+        !is_stale(self.age_ms) && self.etcd.as_ref().is_none_or(|etcd| etcd.refusal.is_none())
+    }
+
+    /// What needs an operator at once: keys go unserved, or would after the next failure.
+    pub fn alarm(&self) -> Option<&'static str> {
+        if !self.serving {
+            Some("not serving every key")
+        } else if is_stale(self.age_ms) {
+            Some("out of touch with the coordinator")
+        } else {
+            (!self.can_fail_over()).then_some("unable to fail over")
         }
+    }
+
+    /// Why this is no time to take a node away.
+    pub(super) fn shortfall(&self) -> Option<String> {
+        let short = (!self.whole).then_some("the cluster is short of full redundancy");
+        let etcd = self.etcd.as_ref().and_then(Condition::warning);
+        etcd.or(self.alarm().or(short).map(str::to_owned))
     }
 }
 
@@ -153,7 +196,23 @@ fn usual_give_up_after_ms() -> u64 {
     30_000
 }
 
-fn nodes(records: &Records) -> Vec<NodeStatus> {
+fn warnings(reading: &Reading, health: &Health) -> Vec<String> {
+    let outage = health.age_ms.filter(|_| is_stale(health.age_ms)).map(|age_ms| {
+        format!(
+            "out of date: this node last heard from the coordinator {} s ago, and without it \
+             there is no failover",
+            age_ms / 1000
+        )
+    });
+    let refused = Some(health.counters.snapshots_refused).filter(|&files| files > 0);
+    (health.fault.map(str::to_owned).into_iter())
+        .chain(outage)
+        .chain(reading.etcd.as_ref().and_then(Condition::warning))
+        .chain(refused.map(|files| format!("snapshots that this node has refused: {files}")))
+        .collect()
+}
+
+fn nodes(records: &Records, this_node: Node, health: &Health) -> Vec<NodeStatus> {
     let absent = records.layout.seats.iter().filter(|it| !records.members.contains_key(&it.id()));
     let absent = absent.cloned().map(|Seat { name, zone }| NodeStatus {
         name,
@@ -168,7 +227,7 @@ fn nodes(records: &Records) -> Vec<NodeStatus> {
     }
     let members = records.members.values().map(|member| NodeStatus {
         slots: slots.get(&Some(member.registration.node)).copied().unwrap_or(0),
-        ..node(records, member)
+        ..node(records, member, this_node, health)
     });
     let mut nodes: Vec<_> = members.chain(absent).collect();
     // So that node-10 comes after node-9.
@@ -176,16 +235,17 @@ fn nodes(records: &Records) -> Vec<NodeStatus> {
     nodes
 }
 
-fn node(records: &Records, member: &Member) -> NodeStatus {
+fn node(records: &Records, member: &Member, this_node: Node, health: &Health) -> NodeStatus {
     let (registration, node) = (&member.registration, member.registration.node);
     let seat = records.layout.seats.iter().find(|seat| seat.id() == node.id);
-    let suspects = member.report.iter().flat_map(|report| &report.suspects);
-    let suspects = suspects.filter_map(|&suspect| records.member(suspect));
+    let reported = member.report.as_ref().map(|report| &report.suspects);
+    let suspects = if node == this_node { Some(&health.suspects) } else { reported };
+    let suspects = suspects.into_iter().flatten().filter_map(|&suspect| records.member(suspect));
     NodeStatus {
         name: registration.name.clone(),
         incarnation: Some(node.incarnation),
         zone: seat.map_or(&registration.zone, |seat| &seat.zone).clone(),
-        state: state(records, member),
+        state: state(records, member, health),
         seated: seat.is_some(),
         shards: records.views.values().filter(|view| view.role(node).is_some()).count(),
         slots: 0,
@@ -195,7 +255,7 @@ fn node(records: &Records, member: &Member) -> NodeStatus {
     }
 }
 
-fn state(records: &Records, member: &Member) -> NodeState {
+fn state(records: &Records, member: &Member, health: &Health) -> NodeState {
     let node = member.registration.node;
     let is_credible = |accuser: &Member| !records.is_outvoted(accuser.registration.node);
     let is_seated = records.layout.is_seated(node.id);
@@ -203,6 +263,7 @@ fn state(records: &Records, member: &Member) -> NodeState {
         _ if member.exited => NodeState::Exited,
         _ if records.is_outvoted(node) => NodeState::Down,
         _ if records.accusers(node).any(is_credible) => NodeState::Suspected,
+        _ if health.suspects.contains(&node) => NodeState::Suspected,
         None => NodeState::Silent,
         Some(report) if report.leaving => NodeState::Leaving,
         Some(report) if report.draining && (is_seated || records.has_shards(node)) => {
@@ -216,7 +277,7 @@ fn state(records: &Records, member: &Member) -> NodeState {
     }
 }
 
-fn group(records: &Records, view: &View) -> GroupStatus {
+fn group(records: &Records, view: &View, health: &Health) -> GroupStatus {
     let shard = |role: &Role| {
         let report = records.group_report(role.node, view.group);
         ShardStatus {
@@ -235,12 +296,13 @@ fn group(records: &Records, view: &View) -> GroupStatus {
         role.state == State::Settled
             && homes.get(usize::from(role.column)) == Some(&role.node.id)
             && records.member(role.node).is_some()
+            && !health.suspects.contains(&role.node)
     };
     GroupStatus {
         group: view.group,
         epoch: view.epoch,
         whole: view.roles.len() == homes.len() && view.roles.iter().all(is_at_home),
-        tolerates: view.tolerates(),
+        tolerates: view.tolerates_without(|node| health.suspects.contains(&node)),
         vacant_columns: view.vacant().collect(),
         shards,
     }

@@ -7,16 +7,9 @@ use super::progress::Progress;
 use super::status::{GroupStatus, NodeState, NodeStatus, ShardStatus, Status};
 use crate::cluster::State;
 
-/// Confirmations come at least once a second.
-const STALE_MS: u64 = 3000;
-
 impl Display for Status {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let verdict = match (self.whole, self.serving) {
-            (true, _) => "whole",
-            (_, true) => "degraded",
-            _ => "not serving every key",
-        };
+        let verdict = self.alarm().unwrap_or(if self.whole { "whole" } else { "degraded" });
         let (cluster, code) = (self.cluster.escape_debug(), self.code.escape_debug());
         writeln!(
             f,
@@ -31,9 +24,8 @@ impl Display for Status {
         if let Some(resize) = self.resize.as_ref().filter(|_| self.resizing) {
             writeln!(f, "resizing {resize}")?;
         }
-        if let Some(age_ms) = self.age_ms.filter(|&age_ms| age_ms > STALE_MS) {
-            let (node, secs) = (self.node.escape_debug(), age_ms / 1000);
-            writeln!(f, "out of date: {node} last heard from the coordinator {secs} s ago")?;
+        for warning in &self.warnings {
+            writeln!(f, "warning: {}", warning.replace(char::is_control, " "))?;
         }
         let nodes = self.nodes.iter().map(|node| self.node_row(node));
         table(f, ["NODE", "ZONE", "STATE", "SHARDS", "CLIENTS", "NOTES"], nodes)?;

@@ -35,6 +35,13 @@ pub struct Login {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Endpoint(pub(super) String);
 
+impl Endpoint {
+    /// Its host and port.
+    pub fn authority(&self) -> &str {
+        self.0.split_once("://").map_or(&self.0, |(_, authority)| authority)
+    }
+}
+
 impl FromStr for Endpoint {
     type Err = &'static str;
 

@@ -54,6 +54,33 @@ pub struct Lease {
     pub ttl_secs: u64,
 }
 
+/// What one member says of itself.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    #[serde(rename = "dbSize", deserialize_with = "number")]
+    pub size_bytes: u64,
+    /// The whole cluster's alarms are among them, as in `memberID:7 alarm:NOSPACE`.
+    pub errors: Vec<String>,
+}
+
+#[derive(Deserialize)]
+pub struct Members {
+    pub members: Vec<Member>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default)]
+pub struct Member {
+    #[serde(rename = "peerURLs")]
+    pub peer_urls: Vec<String>,
+    #[serde(rename = "clientURLs")]
+    pub client_urls: Vec<String>,
+    /// It has no vote.
+    #[serde(rename = "isLearner")]
+    pub is_learner: bool,
+}
+
 #[derive(Deserialize)]
 pub struct Token {
     pub token: String,
@@ -135,6 +162,11 @@ impl Txn {
 pub fn under(prefix: &str) -> Value {
     let after_all = format!("{}0", prefix.trim_end_matches('/'));
     json!({ "key": encode(prefix), "range_end": encode(after_all) })
+}
+
+/// Selects one key.
+pub fn at(key: &str) -> Value {
+    json!({ "key": encode(key) })
 }
 
 fn encode(bytes: impl AsRef<[u8]>) -> String {

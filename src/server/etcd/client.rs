@@ -1,9 +1,10 @@
-//! Calls to whichever member of etcd answers.
+//! Calls about one cluster's keys, to whichever member of etcd answers.
 
 use std::cell::RefCell;
 use std::time::Duration;
 
 use http_body_util::{BodyExt, Full, Limited};
+use hyper::StatusCode;
 use hyper::body::{Bytes, Incoming};
 use hyper::header::AUTHORIZATION;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
@@ -17,12 +18,15 @@ use tokio::time::timeout;
 
 use super::access::{Access, Endpoint, Login};
 use super::api::{self, Failure, LeaseId, Revision, Streamed, Txn};
+use super::schema::{Key, Prefix};
 
 /// How long one member has to answer: a little more than etcd takes to miss its leader.
 pub const TIMEOUT: Duration = Duration::from_millis(1500);
-/// Checking a password is slow by design.
-const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
+/// Checking a password is slow by design, and etcd's metrics are long.
+const SLOW_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_MESSAGE_BYTES: usize = 256 << 20;
+const NO_GATEWAY: &str = "it has no JSON gateway (HTTP 404); start etcd with --enable-grpc-gateway, \
+    or add `enable-grpc-gateway: true` to its --config-file";
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -37,17 +41,19 @@ type Result<T> = std::result::Result<T, Error>;
 
 pub struct Client {
     http: legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    pub prefix: Prefix,
     endpoints: Vec<Endpoint>,
     /// The place in `endpoints` of the member in use.
     current: watch::Sender<usize>,
     login: Option<Login>,
     token: RefCell<Option<String>>,
     logging_in: Mutex<()>,
+    write_refusal: RefCell<Option<String>>,
 }
 
 impl Client {
     /// Reads the files that `access` names, and does not connect yet.
-    pub fn new(access: Access) -> anyhow::Result<Client> {
+    pub fn new(access: Access, cluster: &str) -> anyhow::Result<Client> {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
@@ -55,25 +61,76 @@ impl Client {
         let connector = tls.https_or_http().enable_http1().wrap_connector(tcp);
         Ok(Client {
             http: legacy::Client::builder(TokioExecutor::new()).build(connector),
+            prefix: Prefix::of(cluster),
+            // So that the nodes spread over the members.
+            current: watch::Sender::new(fastrand::usize(..access.endpoints.len())),
             endpoints: access.endpoints,
-            current: watch::Sender::new(0),
             login: access.login,
             token: RefCell::default(),
             logging_in: Mutex::default(),
+            write_refusal: RefCell::default(),
         })
     }
 
-    /// A linearizable read of the keys under `prefix` that have changed since `after`.
-    pub async fn range(&self, prefix: &str, after: Revision) -> Result<api::Range> {
-        let mut request = api::under(prefix);
+    /// A linearizable read of the keys that have changed since `after`. It costs etcd as much as
+    /// a read of all.
+    pub async fn range(&self, after: Revision) -> Result<api::Range> {
+        let mut request = api::under(self.prefix.as_str());
         request["min_mod_revision"] = (after + 1).to_string().into();
         self.call("kv/range", &request).await
     }
 
+    /// A linearizable read of one key.
+    pub async fn get(&self, key: Key) -> Result<api::Range> {
+        self.call("kv/range", &api::at(&self.prefix.path(key))).await
+    }
+
     /// The revision of the change, or `None` if a condition failed.
     pub async fn commit(&self, txn: Txn) -> Result<Option<Revision>> {
-        let reply: api::Committed = self.call("kv/txn", &txn).await?;
-        Ok(reply.succeeded.then_some(reply.header.revision))
+        // Fencing rests on this: see `Mirror::confirm`.
+        let txn = txn.put(&self.prefix.path(Key::Changed), &());
+        let reply: Result<api::Committed> = self.call("kv/txn", &txn).await;
+        match &reply {
+            Ok(_) => drop(self.write_refusal.take()),
+            Err(Error::Refused(cause)) => drop(self.write_refusal.replace(Some(cause.clone()))),
+            Err(Error::Unreachable(_)) => {}
+        }
+        reply.map(|reply| reply.succeeded.then_some(reply.header.revision))
+    }
+
+    /// A write whose condition never holds. etcd checks its space and our rights before that.
+    pub async fn try_write(&self) -> Result<()> {
+        let never = Txn::default().expect(&self.prefix.path(Key::Changed), i64::MAX as Revision);
+        self.commit(never).await.map(drop)
+    }
+
+    /// Why etcd refused the last write that it answered, if it did.
+    pub fn write_refusal(&self) -> Option<String> {
+        self.write_refusal.borrow().clone()
+    }
+
+    pub fn has_login(&self) -> bool {
+        self.login.is_some()
+    }
+
+    pub async fn status(&self) -> Result<api::Status> {
+        self.call("maintenance/status", &json!({})).await
+    }
+
+    pub async fn members(&self) -> Result<Vec<api::Member>> {
+        Ok(self.call::<api::Members>("cluster/member/list", &json!({})).await?.members)
+    }
+
+    /// That of the member in use, if its metrics can be read. Zero if it has none.
+    pub async fn quota_bytes(&self) -> Option<u64> {
+        let url = format!("{}/metrics", self.endpoints[*self.current.borrow()].0);
+        let request = hyper::Request::get(url).body(Full::default()).ok()?;
+        let metrics =
+            async { read_all(self.http.request(request).await.ok()?.into_body()).await.ok() };
+        let metrics = timeout(SLOW_TIMEOUT, metrics).await.ok()??;
+        let mut lines = str::from_utf8(&metrics).ok()?.lines();
+        let quota = lines.find_map(|line| line.strip_prefix("etcd_server_quota_backend_bytes "))?;
+        Some(quota.parse::<f64>().ok()? as u64)
     }
 
     pub async fn grant(&self, ttl: Duration) -> Result<LeaseId> {
@@ -90,15 +147,10 @@ impl Client {
         }
     }
 
-    /// Hands `take` the changes under `prefix` since `after`, until the stream breaks or other
+    /// Hands `take` the changes since `after`, until the stream breaks or other
     /// calls give up on its member.
-    pub async fn watch(
-        &self,
-        prefix: &str,
-        after: Revision,
-        take: impl FnMut(Vec<api::Event>),
-    ) -> Result<()> {
-        let mut request = api::under(prefix);
+    pub async fn watch(&self, after: Revision, take: impl FnMut(Vec<api::Event>)) -> Result<()> {
+        let mut request = api::under(self.prefix.as_str());
         request["start_revision"] = (after + 1).to_string().into();
         let mut current = self.current.subscribe();
         let at = *current.borrow_and_update();
@@ -160,7 +212,7 @@ impl Client {
             return Ok(());
         }
         self.token.take();
-        let token = match self.exchange(at, "auth/authenticate", login, LOGIN_TIMEOUT).await {
+        let token = match self.exchange(at, "auth/authenticate", login, SLOW_TIMEOUT).await {
             Ok(api::Token { token }) => token,
             Err(Error::Refused(cause)) if cause.contains("not enabled") => String::new(),
             Err(error) => return Err(error),
@@ -196,6 +248,7 @@ impl Client {
         let body = read_all(body).await?;
         Err(match (parse::<Failure>(&body), parse::<Streamed<Value>>(&body)) {
             (Ok(failure), _) | (_, Ok(Streamed::Error(failure))) => failure.into(),
+            _ if head.status == StatusCode::NOT_FOUND => unreachable(NO_GATEWAY),
             _ => unreachable(format!("HTTP {}: {}", head.status, excerpt(&body))),
         })
     }

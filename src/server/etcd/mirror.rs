@@ -2,6 +2,9 @@
 //!
 //! Periodic linearizable reads alone do that, through compaction and the loss of any member. The
 //! watch only brings the same news sooner, so whatever goes wrong with it, it is just opened again.
+//!
+//! Most of those reads are of one key, and only show that the watch has missed nothing. If every
+//! node read all keys every time, etcd's work would grow as the square of the cluster.
 
 use std::cell::Cell;
 use std::convert::Infallible;
@@ -9,16 +12,21 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use tokio::sync::{Notify, watch};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
+use super::access::Access;
+use super::api::{Range, Revision};
 use super::client::{self, Client};
-use super::schema::Prefix;
+use super::schema::{Key, Prefix};
 use super::snapshot::Snapshot;
 use super::trouble::Trouble;
+use crate::node::Heard;
 use crate::sys::clock;
 
 /// The pause before another try at anything.
 pub const RETRY: Duration = Duration::from_millis(200);
+/// While anything in etcd changes, about this many nodes read all keys in each interval.
+const FULL_READERS: usize = 8;
 
 /// One cluster's keys in etcd, and the latest copy of them.
 pub struct Mirror {
@@ -28,18 +36,21 @@ pub struct Mirror {
     /// A read has found a change that the watch has not brought.
     is_watch_behind: Cell<bool>,
     watch_is_stuck: Notify,
+    /// It may be impossible to open again from the snapshot's revision, which only a read raises.
+    has_watch_ended: Cell<bool>,
 }
 
 impl Mirror {
-    pub fn new(client: Client, cluster: &str) -> Mirror {
-        let prefix = Prefix::of(cluster);
-        Mirror {
+    pub fn new(access: Access, cluster: &str) -> Result<Mirror> {
+        let client = Client::new(access, cluster)?;
+        Ok(Mirror {
+            snapshot: watch::Sender::new(Snapshot::empty(client.prefix.clone())),
+            prefix: client.prefix.clone(),
             client,
-            snapshot: watch::Sender::new(Snapshot::empty(prefix.clone())),
-            prefix,
             is_watch_behind: Cell::new(false),
             watch_is_stuck: Notify::new(),
-        }
+            has_watch_ended: Cell::new(false),
+        })
     }
 
     pub fn snapshot(&self) -> watch::Ref<'_, Snapshot> {
@@ -50,18 +61,17 @@ impl Mirror {
         self.snapshot.subscribe()
     }
 
+    pub fn set_sizes(&self, heard: &[Heard]) {
+        self.snapshot.send_if_modified(|snapshot| snapshot.set_sizes(heard));
+    }
+
     /// Brings the snapshot up to a linearizable read. Only a [`client::Error`] may pass.
     pub async fn refresh(&self) -> Result<()> {
         let known = self.snapshot().revision;
         for after in [known, 0] {
             let asked_us = clock::mono_us();
-            let range = self.client.range(self.prefix.as_str(), after).await?;
-            ensure!(
-                range.header.revision >= known,
-                "etcd has gone back from revision {known} to {}: it has been emptied, or restored \
-                 from a backup",
-                range.header.revision,
-            );
+            let range = self.client.range(after).await?;
+            ensure_onward(known, &range)?;
             let is_current = self.snapshot.send_if_modified(|snapshot| {
                 if range.kvs.iter().any(|kv| kv.mod_revision > snapshot.revision) {
                     self.is_watch_behind.set(true);
@@ -77,7 +87,30 @@ impl Mirror {
         Err(client::Error::Unreachable("it sent fewer keys than it counted".into()).into())
     }
 
-    /// Refreshes every `interval`, and follows changes in between.
+    /// Confirms the snapshot by a linearizable read of one key. False if it takes a refresh.
+    ///
+    /// Every transaction writes that key. So a snapshot that has reached the key's revision has
+    /// every view that was committed when the read was asked for. It may lack the end of a lease,
+    /// or an edit by hand; if it `must_have_all`, any later revision at all calls for a refresh.
+    async fn confirm(&self, must_have_all: bool) -> Result<bool> {
+        let (known, asked_us) = (self.snapshot().revision, clock::mono_us());
+        let read = self.client.get(Key::Changed).await?;
+        ensure_onward(known, &read)?;
+        let Some(changed) = read.kvs.first() else { return Ok(false) };
+        if must_have_all && read.header.revision > self.snapshot().revision {
+            return Ok(false);
+        }
+        // The watch may be about to bring it.
+        let mut snapshots = self.subscribe();
+        drop(timeout(RETRY, snapshots.wait_for(|it| it.revision >= changed.mod_revision)).await);
+        Ok(self.snapshot.send_if_modified(|snapshot| {
+            let is_current = snapshot.revision >= changed.mod_revision;
+            snapshot.asked_us = snapshot.asked_us.max(is_current.then_some(asked_us));
+            is_current
+        }))
+    }
+
+    /// Confirms every `interval`, and follows changes in between.
     pub async fn run(&self, interval: Duration) -> Result<Infallible> {
         self.is_watch_behind.set(false);
         tokio::select! {
@@ -87,12 +120,20 @@ impl Mirror {
     }
 
     async fn poll(&self, interval: Duration) -> Result<Infallible> {
-        let mut trouble = Trouble::default();
+        // From a random start, so that nodes that started together do not read together.
+        let (mut trouble, mut polls) = (Trouble::default(), fastrand::usize(..1 << 16));
         loop {
             if self.is_watch_behind.take() {
                 self.watch_is_stuck.notify_waiters();
             }
-            match self.refresh().await {
+            polls += 1;
+            let period = self.snapshot().registrations().count().div_ceil(FULL_READERS).max(1);
+            let must_have_all = self.has_watch_ended.take() || polls.is_multiple_of(period);
+            let outcome = match self.confirm(must_have_all).await {
+                Ok(false) => self.refresh().await,
+                outcome => outcome.map(drop),
+            };
+            match outcome {
                 Ok(()) => {
                     trouble.end("etcd answers again");
                     sleep(interval).await;
@@ -116,7 +157,8 @@ impl Mirror {
             };
             let after = self.snapshot().revision;
             tokio::select! {
-                ended = self.client.watch(self.prefix.as_str(), after, take) => {
+                ended = self.client.watch(after, take) => {
+                    self.has_watch_ended.set(true);
                     tracing::debug!("the watch has ended: {ended:?}");
                     sleep(RETRY).await;
                 }
@@ -124,4 +166,14 @@ impl Mirror {
             }
         }
     }
+}
+
+fn ensure_onward(known: Revision, read: &Range) -> Result<()> {
+    ensure!(
+        read.header.revision >= known,
+        "etcd has gone back from revision {known} to {}: it has been emptied, or restored from a \
+         backup",
+        read.header.revision,
+    );
+    Ok(())
 }

@@ -3,8 +3,12 @@
 mod access;
 mod api;
 mod client;
+mod condition;
 mod election;
+#[cfg(test)]
+mod load;
 mod mirror;
+mod news;
 mod presence;
 mod registry;
 mod schema;
@@ -14,6 +18,9 @@ mod tests;
 mod trouble;
 
 use std::convert::Infallible;
+use std::future;
+use std::rc::Rc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use tokio::sync::{mpsc, watch};
@@ -21,10 +28,12 @@ use tokio::time::sleep;
 
 use super::coordinator::{Coordinator, Reading, confirm_interval, ensure_registered};
 use super::orders::Order;
+use super::worker::Workers;
 use crate::cluster::{Node, Records, Registration, Report};
 pub use access::{Access, Endpoint, Login};
+pub use api::Member;
 use api::Txn;
-use client::Client;
+use condition::Monitor;
 use election::Candidate;
 use mirror::{Mirror, RETRY};
 use presence::Presence;
@@ -33,18 +42,22 @@ pub use schema::Definition;
 use schema::Key;
 use trouble::Trouble;
 
+/// How often the sizes that the workers have heard are put into the records.
+const SIZES_INTERVAL: Duration = Duration::from_millis(200);
+
 /// One node's dealings with etcd.
 pub struct Etcd<F> {
     mirror: Mirror,
     vet: F,
     node: Option<Node>,
+    workers: Option<Rc<Workers>>,
 }
 
 impl<F: Fn(&Records) -> Result<()>> Etcd<F> {
     /// `vet` may refuse the cluster. If that is defined already, it does so before the node
     /// registers, which would end any running node of the same name.
     pub fn new(access: Access, cluster: &str, vet: F) -> Result<Etcd<F>> {
-        Ok(Etcd { mirror: Mirror::new(Client::new(access)?, cluster), vet, node: None })
+        Ok(Etcd { mirror: Mirror::new(access, cluster)?, vet, node: None, workers: None })
     }
 
     /// Registers if it has not yet. `None` while the cluster has no definition.
@@ -97,8 +110,11 @@ impl<F: Fn(&Records) -> Result<()>> Etcd<F> {
                 match records {
                     Ok(records) => {
                         trouble.end("the records in etcd are usable again");
-                        let (controller, asked_us) = (snapshot.controller(), snapshot.asked_us);
-                        reading.send_replace(Reading { records, controller, asked_us });
+                        reading.send_modify(|reading| {
+                            (reading.records, reading.asked_us) = (records, snapshot.asked_us);
+                            reading.controller = snapshot.controller();
+                            reading.etcd.get_or_insert_default();
+                        });
                     }
                     Err(error) => {
                         trouble.note(format!("{error:#}; no failover until it is mended"))
@@ -116,6 +132,14 @@ impl<F: Fn(&Records) -> Result<()>> Etcd<F> {
         }
     }
 
+    async fn copy_sizes(&self) -> Infallible {
+        let Some(workers) = &self.workers else { return future::pending().await };
+        loop {
+            self.mirror.set_sizes(&workers.heard());
+            sleep(SIZES_INTERVAL).await;
+        }
+    }
+
     async fn obey(&self, mut orders: mpsc::Receiver<Order>) -> Result<Infallible> {
         loop {
             let order = orders.recv().await.context("the control thread has stopped")?;
@@ -130,6 +154,9 @@ impl<F: Fn(&Records) -> Result<()>> Etcd<F> {
     fn enact(&self, order: Order) -> Result<Txn> {
         let snapshot = self.mirror.snapshot();
         let (records, path) = (snapshot.records()?, |key| snapshot.prefix.path(key));
+        if let Order::Shrink { .. } = order {
+            ensure!(snapshot.knows_sizes(&records), "not every owner has said yet how full it is");
+        }
         order.check(&records)?;
         let about = |node: Node| snapshot.if_unchanged([Key::Node(node.id), Key::Layout]);
         Ok(match order {
@@ -163,6 +190,10 @@ impl<F: Fn(&Records) -> Result<()>> Coordinator for Etcd<F> {
         }
     }
 
+    fn take_sizes_from(&mut self, workers: Rc<Workers>) {
+        self.workers = Some(workers);
+    }
+
     async fn follow(
         self,
         report: watch::Receiver<Option<Report>>,
@@ -177,7 +208,9 @@ impl<F: Fn(&Records) -> Result<()>> Coordinator for Etcd<F> {
             failed = self.mirror.run(interval) => failed,
             failed = self.relay(node, reading) => failed,
             failed = self.obey(orders) => failed,
-            failed = presence.run(report) => failed,
+            failed = presence.run(report, reading.subscribe()) => failed,
+            never = self.copy_sizes() => Ok(never),
+            never = Monitor::new(&self.mirror.client).run(reading) => Ok(never),
             failed = candidate.run(reading.subscribe()) => failed,
         }
     }

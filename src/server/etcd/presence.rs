@@ -9,15 +9,18 @@ use anyhow::Result;
 use tokio::sync::watch;
 use tokio::time::{self, MissedTickBehavior};
 
-use super::api::{LeaseId, Txn};
+use super::api::{LeaseId, Revision, Txn};
 use super::client;
 use super::mirror::Mirror;
+use super::news::{Accusations, gist};
 use super::schema::{Key, Reported};
 use super::trouble::Trouble;
-use crate::cluster::{GroupReport, Node, Report};
+use crate::cluster::{Node, Report};
+use crate::server::coordinator::Reading;
+use crate::sys::clock;
 
 const TTL: Duration = Duration::from_secs(3);
-/// Of renewals, and of reports that differ in progress alone.
+/// Of renewals, and of checks that etcd has the report.
 const INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Presence<'a> {
@@ -41,10 +44,14 @@ impl<'a> Presence<'a> {
         Txn::default().expect(&path, self.node.incarnation)
     }
 
-    pub async fn run(&self, report: watch::Receiver<Option<Report>>) -> Result<Infallible> {
+    pub async fn run(
+        &self,
+        report: watch::Receiver<Option<Report>>,
+        reading: watch::Receiver<Reading>,
+    ) -> Result<Infallible> {
         tokio::select! {
             never = self.keep_lease() => Ok(never),
-            failed = self.keep_report(report) => failed,
+            failed = self.keep_report(report, reading) => failed,
         }
     }
 
@@ -71,8 +78,14 @@ impl<'a> Presence<'a> {
     }
 
     /// Compares with what etcd holds, not with what was sent: a write that timed out may land late.
-    async fn keep_report(&self, mut report: watch::Receiver<Option<Report>>) -> Result<Infallible> {
-        let (mut trouble, mut sent) = (Trouble::default(), None);
+    async fn keep_report(
+        &self,
+        mut report: watch::Receiver<Option<Report>>,
+        reading: watch::Receiver<Reading>,
+    ) -> Result<Infallible> {
+        let (mut trouble, mut accusations, mut sent) =
+            (Trouble::default(), Accusations::default(), None);
+        let mut written_at = 0;
         let (mut lease, mut ticks) = (self.lease.subscribe(), time::interval(INTERVAL));
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
@@ -81,37 +94,37 @@ impl<'a> Presence<'a> {
                 changed = lease.changed() => changed.map(|()| true)?,
                 changed = report.changed() => changed.map(|()| false)?,
             };
-            let (Some(latest), Some(lease)) = (report.borrow().clone(), self.lease()) else {
+            let (Some(mut latest), Some(lease)) = (report.borrow().clone(), self.lease()) else {
                 continue;
             };
-            let gist = Some(without_progress(&latest));
-            let is_stored = self.mirror.snapshot().report(self.node) == Some(&latest);
-            if gist != sent || (is_tick && !is_stored) {
-                match self.publish(latest, lease).await {
-                    Ok(()) => sent = gist,
+            let is_due = {
+                let records = &reading.borrow().records;
+                accusations.prune(&mut latest, self.node, records, clock::mono_us());
+                let wanted = gist(&latest, records);
+                let differs =
+                    |other: Option<&Report>| other.is_none_or(|it| gist(it, records) != wanted);
+                // A copy that lags lacks the last write. Writing again would make it lag the more.
+                let snapshot = self.mirror.snapshot();
+                let can_tell = is_tick && snapshot.revision >= written_at;
+                differs(sent.as_ref()) || (can_tell && differs(snapshot.report(self.node)))
+            };
+            if is_due {
+                match self.publish(latest.clone(), lease).await {
+                    Ok(revision) => (sent, written_at) = (Some(latest), revision.unwrap_or(0)),
                     Err(error) => trouble.note_refusal("report", error),
                 }
             }
         }
     }
 
-    async fn publish(&self, report: Report, lease: LeaseId) -> Result<(), client::Error> {
+    async fn publish(
+        &self,
+        report: Report,
+        lease: LeaseId,
+    ) -> Result<Option<Revision>, client::Error> {
         let path = self.mirror.prefix.path(Key::Report(self.node.id));
         let reported = Reported { node: self.node, report };
         let txn = self.if_registered().put_leased(&path, &reported, lease);
-        self.mirror.client.commit(txn).await.map(drop)
+        self.mirror.client.commit(txn).await
     }
-}
-
-/// The part that the controller should hear of at once.
-fn without_progress(report: &Report) -> Report {
-    let (remaining_bytes, converted_bytes, used_bytes, moved_bytes) = Default::default();
-    let gist = |group: &GroupReport| GroupReport {
-        remaining_bytes,
-        converted_bytes,
-        used_bytes,
-        moved_bytes,
-        ..*group
-    };
-    Report { groups: report.groups.iter().map(gist).collect(), routes_by: None, ..report.clone() }
 }

@@ -1,4 +1,4 @@
-//! What `xorcache init` reads and writes.
+//! What `xorcache init` and `xorcache doctor` read and write.
 
 use std::time::{Duration, Instant};
 
@@ -6,11 +6,13 @@ use anyhow::Result;
 use tokio::time::sleep;
 
 use super::Access;
-use super::api::Txn;
-use super::client::{self, Client};
+use super::api::{Member, Txn};
+use super::client;
+use super::condition::Monitor;
 use super::mirror::{Mirror, RETRY};
 use super::schema::{Definition, FORMAT, Key};
 use crate::cluster::{Layout, Registration, Spec};
+use crate::server::Condition;
 
 /// Long enough for etcd to elect a leader.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -20,7 +22,7 @@ pub struct Registry(Mirror);
 
 impl Registry {
     pub fn new(access: Access, cluster: &str) -> Result<Registry> {
-        Ok(Registry(Mirror::new(Client::new(access)?, cluster)))
+        Ok(Registry(Mirror::new(access, cluster)?))
     }
 
     /// The definition, if there is one yet, and the nodes that have registered.
@@ -28,6 +30,15 @@ impl Registry {
         patiently(async || self.0.refresh().await).await?;
         let snapshot = self.0.snapshot();
         Ok((snapshot.definition()?.cloned(), snapshot.registrations().cloned().collect()))
+    }
+
+    /// Whether etcd would take a write, and how full it is. It changes nothing.
+    pub async fn condition(&self) -> Result<Condition> {
+        patiently(async || Ok(Monitor::new(&self.0.client).check().await?.clone())).await
+    }
+
+    pub async fn members(&self) -> Result<Vec<Member>> {
+        patiently(async || Ok(self.0.client.members().await?)).await
     }
 
     /// False if the cluster has a definition already, perhaps by a try whose answer was lost.

@@ -15,6 +15,8 @@ pub enum Key {
     Layout,
     Controller,
     Removal,
+    /// Every transaction rewrites it, so one short read shows whether there has been any.
+    Changed,
     Node(NodeId),
     Report(NodeId),
     Drain(NodeId),
@@ -27,7 +29,7 @@ pub enum Record {
     Layout(Layout),
     Controller(Node),
     /// Only the revision that wrote it counts.
-    Removal,
+    Mark,
     /// Its incarnation is the revision that wrote it.
     Node(Registration),
     Report(Reported),
@@ -72,6 +74,7 @@ impl Prefix {
             Key::Layout => format!("{prefix}layout"),
             Key::Controller => format!("{prefix}controller"),
             Key::Removal => format!("{prefix}removal"),
+            Key::Changed => format!("{prefix}changed"),
             Key::Node(NodeId(id)) => format!("{prefix}nodes/{id}"),
             Key::Report(NodeId(id)) => format!("{prefix}reports/{id}"),
             Key::Drain(NodeId(id)) => format!("{prefix}drains/{id}"),
@@ -88,6 +91,7 @@ impl Prefix {
             ("layout", _) => Key::Layout,
             ("controller", _) => Key::Controller,
             ("removal", _) => Key::Removal,
+            ("changed", _) => Key::Changed,
             ("nodes", id) => Key::Node(NodeId(id.parse().ok()?)),
             ("reports", id) => Key::Report(NodeId(id.parse().ok()?)),
             ("drains", id) => Key::Drain(NodeId(id.parse().ok()?)),
@@ -105,7 +109,7 @@ impl Record {
             Key::Definition => Record::Definition(Definition::decode(value)?),
             Key::Layout => Record::Layout(serde_json::from_slice(value)?),
             Key::Controller => Record::Controller(serde_json::from_slice(value)?),
-            Key::Removal => Record::Removal,
+            Key::Removal | Key::Changed => Record::Mark,
             Key::Report(_) => Record::Report(serde_json::from_slice(value)?),
             Key::Drain(_) => Record::Drain(serde_json::from_slice(value)?),
             Key::Node(id) => {

@@ -6,7 +6,10 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::api::{Event, EventKind, KeyValue, Range, Revision, Txn};
 use super::schema::{Definition, Key, Prefix, Record};
-use crate::cluster::{Member, Node, NodeId, Records, Registration, Report, View};
+use crate::cluster::{
+    GroupId, GroupReport, Member, Node, NodeId, Records, Registration, Report, View,
+};
+use crate::node::Heard;
 
 pub struct Snapshot {
     pub prefix: Prefix,
@@ -16,6 +19,8 @@ pub struct Snapshot {
     /// Keys that are none of ours too, since they count in a range.
     paths: BTreeSet<Vec<u8>>,
     entries: BTreeMap<Key, Entry>,
+    /// What the shards have told this node since. The sizes in etcd's reports grow old.
+    sizes: BTreeMap<(Node, GroupId), GroupReport>,
 }
 
 struct Entry {
@@ -25,8 +30,22 @@ struct Entry {
 
 impl Snapshot {
     pub fn empty(prefix: Prefix) -> Snapshot {
-        let (paths, entries) = Default::default();
-        Snapshot { prefix, revision: 0, asked_us: None, paths, entries }
+        let (paths, entries, sizes) = Default::default();
+        Snapshot { prefix, revision: 0, asked_us: None, paths, entries, sizes }
+    }
+
+    /// False if that is no news.
+    pub fn set_sizes(&mut self, heard: &[Heard]) -> bool {
+        let sizes = heard.iter().map(|it| ((it.node, it.report.group), it.report)).collect();
+        std::mem::replace(&mut self.sizes, sizes) != self.sizes
+    }
+
+    /// Whether every owner that reports to etcd has told this node how full its column is.
+    pub fn knows_sizes(&self, records: &Records) -> bool {
+        records.views.values().all(|view| {
+            let mut owners = view.owner_nodes().filter(|&owner| records.report(owner).is_some());
+            owners.all(|owner| self.sizes.contains_key(&(owner, view.group)))
+        })
     }
 
     /// Takes the events of a watch that began no later than this snapshot's next revision.
@@ -165,7 +184,11 @@ impl Snapshot {
         let node = registration.node;
         let order = self.get(Key::Drain(node.id));
         let draining = matches!(order, Ok(Some(&Record::Drain(ordered))) if ordered == node);
-        let report = self.report(node).map(|report| Report { draining, ..report.clone() });
+        let mut report = self.report(node).map(|report| Report { draining, ..report.clone() });
+        for stored in report.iter_mut().flat_map(|report| &mut report.groups) {
+            let heard = self.sizes.get(&(node, stored.group)).filter(|it| it.epoch >= stored.epoch);
+            *stored = heard.map_or(*stored, |heard| stored.with_sizes_of(heard));
+        }
         // etcd cannot know that a process has ended. Its successor's registration says so.
         Member { registration: registration.clone(), report, exited: false }
     }

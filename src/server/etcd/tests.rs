@@ -1,7 +1,8 @@
 use super::api::{Event, EventKind, Header, KeyValue, Range};
 use super::schema::Prefix;
 use super::snapshot::Snapshot;
-use crate::cluster::NodeId;
+use crate::cluster::{GroupReport, NodeId};
+use crate::node::Heard;
 
 /// What `etcdctl get --prefix` printed for a cluster that had lost two of its three nodes.
 const FORMAT_1: &str = include_str!("../../../tests/fixtures/etcd-format-1.txt");
@@ -95,4 +96,22 @@ fn of_a_watch_and_a_read_the_slower_undoes_nothing() {
     snapshot.apply(deletion(REVISION + 2));
     assert!(snapshot.catch_up(range(REVISION + 1, keys(FORMAT_1), keys(FORMAT_1).len())));
     assert_eq!((snapshot.controller(), snapshot.revision), (None, REVISION + 2));
+}
+
+#[test]
+fn sizes_come_from_peers_unless_etcd_has_later_ones_and_are_no_news_for_etcd() {
+    let mut snapshot = open(FORMAT_1);
+    let before = snapshot.records().unwrap();
+    let node = before.views[&0].owner(0).unwrap();
+    let stored = *before.group_report(node, 0).unwrap();
+    assert!(!snapshot.knows_sizes(&before));
+    for (epoch, used_bytes) in [(stored.epoch - 1, stored.used_bytes), (stored.epoch, 777)] {
+        let report = GroupReport { epoch, used_bytes: 777, serving: !stored.serving, ..stored };
+        assert!(snapshot.set_sizes(&[Heard { node, report, serves: None }]));
+        let after = snapshot.records().unwrap();
+        assert_eq!(after.group_report(node, 0), Some(&GroupReport { used_bytes, ..stored }));
+        let [old, new] =
+            [&before, &after].map(|it| super::news::gist(it.report(node).unwrap(), it));
+        assert_eq!(old, new);
+    }
 }

@@ -5,6 +5,7 @@
 
 mod directory;
 mod file;
+mod inspection;
 mod order;
 mod restoring;
 mod saving;
@@ -22,6 +23,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, watch};
 
 pub use self::directory::{Directory, gather_orphans};
+pub use self::inspection::inspect;
 pub use self::order::OrderProgress;
 use super::coordinator::Reading;
 use super::worker::Workers;

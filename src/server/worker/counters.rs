@@ -4,16 +4,17 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
-use crate::node::{Counters, Worker};
+use crate::node::{Counters, Heard, Worker};
 use crate::sys::clock;
 
 const INTERVAL_US: u64 = 100_000;
 
 pub struct Published(Vec<watch::Sender<Issue>>);
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct Issue {
     counters: Counters,
+    heard: Vec<Heard>,
     /// When the next is due. Even an idle worker turns often enough to keep to it.
     due_us: u64,
 }
@@ -26,8 +27,9 @@ pub struct Publisher {
 
 impl Published {
     pub fn new(workers: u16) -> Published {
-        let blank = Issue { counters: Counters::default(), due_us: clock::mono_us() };
-        Published((0..workers).map(|_| watch::Sender::new(blank)).collect())
+        let blank =
+            Issue { counters: Counters::default(), heard: Vec::new(), due_us: clock::mono_us() };
+        Published((0..workers).map(|_| watch::Sender::new(blank.clone())).collect())
     }
 
     pub fn publisher(&self, core: u16) -> Publisher {
@@ -38,6 +40,10 @@ impl Published {
         let mut sum = Counters::default();
         self.0.iter().for_each(|part| sum.merge(&part.borrow().counters));
         sum
+    }
+
+    pub fn heard(&self) -> Vec<Heard> {
+        self.0.iter().flat_map(|part| part.borrow().heard.clone()).collect()
     }
 
     /// The worker whose counters are most overdue, and by how much.
@@ -54,7 +60,11 @@ impl Publisher {
         worker.latency().end_turn(clock::mono_us);
         if now_us >= self.due_us {
             self.due_us = now_us + INTERVAL_US;
-            self.latest.send_replace(Issue { counters: worker.counters(), due_us: self.due_us });
+            self.latest.send_modify(|issue| {
+                (issue.counters, issue.due_us) = (worker.counters(), self.due_us);
+                issue.heard.clear();
+                issue.heard.extend(worker.heard());
+            });
         }
     }
 }

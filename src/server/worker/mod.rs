@@ -25,7 +25,7 @@ use super::scrubs::Scrubs;
 use super::tls::TlsSettings;
 use crate::cluster::{Node, Records, Report};
 use crate::node::stats::Stats;
-use crate::node::{Host, Setup, Worker};
+use crate::node::{Heard, Host, Setup, Worker};
 use crate::sys::{self, Doorbell, PeerPort, pipe};
 use briefing::Briefing;
 use counters::Published;
@@ -122,6 +122,11 @@ impl Workers {
     pub fn stats(&self) -> Stats {
         let (counters, process) = (self.counters.sum(), self.machine.process());
         Stats { counters, process, unix_secs: sys::clock::now().unix_secs() }
+    }
+
+    /// What the cluster's shards have told the workers, as they last published it.
+    pub fn heard(&self) -> Vec<Heard> {
+        self.counters.heard()
     }
 
     /// The worker that has gone longest without a turn that was due, and for how long.

@@ -1,8 +1,12 @@
 //! `xorcache doctor`, as a cluster is set up and as it breaks.
 
+use std::fs;
 use std::net::TcpStream;
 
-use crate::harness::{Process, SMALL, Signal, Site, http_body, succeeds, wait_until, xorcache};
+use crate::harness::{
+    Client, Process, SMALL, Sandbox, Scratch, Signal, Site, http_body, succeeds, wait_until,
+    xorcache,
+};
 
 /// Checks the exit status, and that each of `lines` begins one of the report's.
 #[track_caller]
@@ -45,4 +49,43 @@ fn it_follows_a_cluster_from_nothing_to_a_dead_peer() {
 fn it_checks_the_host_even_if_the_flags_are_wrong() {
     examine("--config /no/such/file", 1, &["FAIL configuration cannot read", "ok kernel Linux"]);
     examine("-m 900t", 1, &["ok configuration a single unprotected cache", "FAIL memory"]);
+}
+
+#[test]
+fn it_catches_a_wrong_secret_ignored_limits_and_an_etcd_on_too_few_hosts() {
+    let site = Site::start(1, "");
+    let nodes = site.cluster("");
+    let flags = |secret: &str, more: &str| {
+        format!("{} --cluster test --name n0 --secret-file {secret} {more}", site.etcd_flags)
+    };
+    let (right, wrong) = (site.path("secret"), site.write("wrong", "another cluster's secret"));
+    examine(&flags(&right, "-m 16"), 0, &["ok handshake", "ok limits", "warn etcd hosts"]);
+    assert!(nodes.iter().all(|node| !node.stderr().contains("no link")));
+    examine(&flags(&wrong, ""), 1, &["FAIL handshake no link with"]);
+    // Without peer ports to try, it asks the admin ports.
+    examine(&flags(&wrong, "--transport rdma"), 1, &["FAIL handshake no link with"]);
+    examine(&flags(&right, "-m 32"), 1, &["FAIL limits -m is ignored"]);
+    examine(&flags(&right, "-I 2k"), 1, &["FAIL limits -I is ignored"]);
+}
+
+#[test]
+fn it_reads_the_snapshots_as_a_restore_would() {
+    let (sandbox, files) = (Sandbox::acquire(), Scratch::create());
+    let flags = format!("-t 1 --data-dir {}", files.path("data").display());
+    let mut server = Process::xorcache(&sandbox, &format!("serve {flags}"));
+    server.wait_ready();
+    Client::connect(sandbox.addr(0)).set("key", &[b'x'; 10_000]);
+    server.signal(Signal::TERM);
+    succeeds(server);
+    let flags = format!("{flags} -p {}", sandbox.addr(0).port());
+    let paths = fs::read_dir(files.path("data")).unwrap().map(|entry| entry.unwrap().path());
+    let paths = paths.filter(|path| path.extension().is_some_and(|it| it == "snapshot"));
+    let path = paths.max_by_key(|path| path.metadata().unwrap().len()).unwrap();
+    let sound = fs::read(&path).unwrap();
+    let mut damaged = sound.clone();
+    damaged[5000] ^= 1;
+    fs::write(&path, damaged).unwrap();
+    examine(&flags, 1, &["FAIL snapshots"]);
+    fs::write(&path, sound).unwrap();
+    examine(&flags, 0, &["ok snapshots"]);
 }

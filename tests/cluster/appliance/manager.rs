@@ -8,7 +8,8 @@ use std::process::Command;
 use std::ptr;
 
 use crate::harness::{
-    BINARY, Client, PATIENCE, Process, Sandbox, Scratch, Signal, logs, succeeds, wait_until,
+    BINARY, Client, PATIENCE, Process, Sandbox, Scratch, Signal, http_body, logs, succeeds,
+    wait_until,
 };
 
 /// Holds one thread of a child still, while the others run.
@@ -77,6 +78,21 @@ fn the_watchdog_is_fed_from_ready_to_stopping_but_not_while_a_worker_is_stuck() 
     node.signal(Signal::TERM);
     expect("STOPPING=1");
     succeeds(node);
+}
+
+#[test]
+fn a_node_with_a_stuck_worker_is_neither_ready_nor_in_the_end_alive() {
+    let sandbox = Sandbox::acquire();
+    let admin = sandbox.addr(100);
+    let mut node = Process::xorcache(&sandbox, &format!("serve -t 2 --admin {admin}"));
+    node.wait_ready();
+    let hold = Hold::on(node.pid(), "worker-1");
+    for route in ["/readyz", "/healthz"] {
+        wait_until(route, || http_body(admin, route) == "a worker is stuck\n");
+    }
+    drop(hold);
+    wait_until("readiness", || http_body(admin, "/readyz") == "ready\n");
+    assert_eq!(http_body(admin, "/healthz"), "ok\n");
 }
 
 #[test]

@@ -42,8 +42,10 @@ function toleranceTone(tolerates, shape) {
 
 function showHealth(status, shape) {
   const [verdict, tone] = status.whole ? ["whole", "good"]
-    : status.serving ? [status.resizing ? "resizing" : "degraded", "warn"]
-    : ["not serving every key", "bad"];
+    : !status.serving ? ["not serving every key", "bad"]
+    : status.age_ms > STALE_MS ? ["out of touch with the coordinator", "bad"]
+    : status.etcd?.refusal ? ["unable to fail over", "bad"]
+    : [status.resizing ? "resizing" : "degraded", "warn"];
   document.title = `${status.cluster}: ${verdict}`;
   byId("cluster").textContent = status.cluster;
   Object.assign(byId("verdict"), { textContent: verdict, className: tone });
@@ -174,13 +176,15 @@ function showTraffic(status, text) {
   }));
 }
 
-function showTrouble(text) {
+function showTrouble(text, isStale) {
   Object.assign(byId("trouble"), { textContent: text, hidden: !text });
-  byId("main").className = text ? "stale" : "";
-  if (text) {
-    document.title = "xorcache: unknown";
-    Object.assign(byId("verdict"), { textContent: "unknown", className: "bad" });
-  }
+  byId("main").className = isStale ? "stale" : "";
+}
+
+function showSilence(error) {
+  showTrouble(`No status from this node: ${error.message}`, true);
+  document.title = "xorcache: unknown";
+  Object.assign(byId("verdict"), { textContent: "unknown", className: "bad" });
 }
 
 async function get(route) {
@@ -201,10 +205,9 @@ async function refresh() {
     showGrid(status, shape);
     showTraffic(status, metrics);
     byId("main").hidden = false;
-    const age = Math.round(status.age_ms / 1000);
-    showTrouble(status.age_ms > STALE_MS ? `This node last heard from the coordinator ${age} s ago.` : "");
+    showTrouble(status.warnings.join(" · "), status.age_ms > STALE_MS);
   } catch (error) {
-    showTrouble(`No status from this node: ${error.message}`);
+    showSilence(error);
   }
   setTimeout(refresh, POLL_MS);
 }
