@@ -10,6 +10,10 @@ use crate::store::{LOOKAHEAD_BYTES, Memory};
 /// A newcomer's runs hold no column, and are zero.
 const NOTHING: u8 = u8::MAX;
 
+/// How far the top may fall before pages go back. Each release is a system call, and a top that
+/// rises again has to fault its pages in again.
+const RELEASE_STEP_BYTES: usize = 256 << 10;
+
 pub struct Arena {
     code: Code,
     memory: Box<dyn Memory>,
@@ -147,12 +151,14 @@ impl Arena {
         self.memory.surrender()
     }
 
-    /// Gives back the pages above `top`, the highest top of the columns that the arena depends on.
+    /// Gives back the pages above `top`, the highest top of the columns that the arena depends on,
+    /// once they are many. The index grows into that memory at once, so call it on every turn.
     pub fn release_above(&mut self, top: u64) {
         let used_bytes = (top as usize).next_multiple_of(self.holdings.run_bytes);
-        if used_bytes < self.touched_bytes {
+        self.touched_bytes = self.touched_bytes.max(used_bytes);
+        if self.touched_bytes - used_bytes >= RELEASE_STEP_BYTES.min(self.bytes().len() / 16) {
             self.memory.release_from(used_bytes);
+            self.touched_bytes = used_bytes;
         }
-        self.touched_bytes = used_bytes;
     }
 }

@@ -196,6 +196,9 @@ impl Shard {
             owner.advance(&mut ground, cx)?;
         }
         self.ask_for_runs(cx);
+        if self.has_indexes() {
+            self.arena.release_above(self.top());
+        }
         Ok(())
     }
 
@@ -226,9 +229,6 @@ impl Shard {
         let logs = self.replicas.iter_mut().flatten().filter_map(|replica| replica.log.as_mut());
         logs.for_each(|log| log.relax());
         self.executor.relax();
-        if self.has_indexes() {
-            self.arena.release_above(self.top());
-        }
     }
 
     fn has_indexes(&self) -> bool {

@@ -142,10 +142,11 @@ fn a_standalone_node_keeps_its_limit_when_value_sizes_shift() {
 
 #[test]
 fn cluster_nodes_keep_their_limit_when_value_sizes_shift() {
-    // The limit is each node's own, and fewer nodes fill sooner.
+    // The limit is each node's own, and fewer nodes fill sooner. With this lease no heartbeat falls
+    // within the test, so the limit must hold however fast the index grows.
     shift_value_sizes(&Server::cluster(
         4,
-        &format!("--code rdp:2+2 --no-restart -m {LIMIT_MIB} {LONG_LEASE}"),
+        &format!("--code rdp:2+2 --no-restart -m {LIMIT_MIB} --lease 1000s"),
     ));
 }
 
