@@ -84,6 +84,9 @@ pub struct GroupReport {
     pub handed_over: Generation,
     /// What it has sent for that move.
     pub moved_bytes: u64,
+    /// The target of that move has refused an item for lack of room.
+    #[serde(default)]
+    pub waits_for_room: bool,
 }
 
 impl GroupReport {

@@ -19,7 +19,7 @@ pub struct Results {
 struct Gateway {
     node: Node,
     confirmed: u64,
-    /// By rising sequence number. The last one stays, to tell new writes from old.
+    /// By rising sequence number, from `confirmed` on.
     outcomes: VecDeque<(u64, Outcome<'static>)>,
 }
 
@@ -40,45 +40,34 @@ impl Results {
         if gateway.node != node {
             return if gateway.node < node { Verdict::New } else { Verdict::Forgotten };
         }
-        if gateway.outcomes.back().is_none_or(|last| last.0 < sequence) {
-            return Verdict::New;
+        if sequence < gateway.confirmed {
+            return Verdict::Forgotten;
         }
-        match gateway.outcomes.binary_search_by_key(&sequence, |ended| ended.0) {
-            Ok(at) => Verdict::Ended(gateway.outcomes[at].1),
-            Err(_) => Verdict::Forgotten,
-        }
+        gateway.find(sequence).map_or(Verdict::New, |at| Verdict::Ended(gateway.outcomes[at].1))
     }
 
-    /// Notes a result, unless it is known already, as it is during an index copy.
+    /// Notes a result, unless it is known already, as it is during an index copy. Results come out
+    /// of order, since requests pass one that waits. A resent fetch may win again.
     pub fn insert(&mut self, node: Node, sequence: u64, confirmed: u64, outcome: Outcome<'static>) {
-        if self.look_up(node, sequence) != Verdict::New {
-            return self.insert_late_win(node, sequence, outcome);
+        if self.look_up(node, sequence) == Verdict::Forgotten {
+            return;
         }
         let at =
             self.gateways.iter().position(|gateway| gateway.node == node).unwrap_or_else(|| {
                 self.gateways.retain(|gateway| gateway.node.id != node.id);
-                self.gateways.push(Gateway { node, confirmed, outcomes: VecDeque::new() });
+                self.gateways.push(Gateway { node, confirmed: 0, outcomes: VecDeque::new() });
                 self.gateways.len() - 1
             });
         let gateway = &mut self.gateways[at];
-        gateway.confirmed = confirmed.max(sequence.saturating_sub(WINDOW as u64));
+        let confirmed = confirmed.clamp(sequence.saturating_sub(WINDOW as u64), sequence);
+        gateway.confirmed = gateway.confirmed.max(confirmed);
         while gateway.outcomes.front().is_some_and(|ended| ended.0 < gateway.confirmed) {
             gateway.outcomes.pop_front();
         }
-        gateway.outcomes.push_back((sequence, outcome));
-    }
-
-    /// A fetch that was parked or resent runs after later writes, and may win then, even again.
-    fn insert_late_win(&mut self, node: Node, sequence: u64, outcome: Outcome<'static>) {
-        let gateway = self.gateways.iter_mut().find(|gateway| gateway.node == node);
-        if let (Some(gateway), Some(win)) = (gateway, outcome.win()) {
-            match gateway.outcomes.binary_search_by_key(&sequence, |ended| ended.0) {
-                Ok(at) => gateway.outcomes[at].1 = win,
-                Err(at) if sequence >= gateway.confirmed => {
-                    gateway.outcomes.insert(at, (sequence, win))
-                }
-                Err(_) => {}
-            }
+        match (gateway.find(sequence), outcome.win()) {
+            (Err(at), _) => gateway.outcomes.insert(at, (sequence, outcome)),
+            (Ok(at), Some(win)) => gateway.outcomes[at].1 = win,
+            (Ok(_), None) => {}
         }
     }
 
@@ -92,6 +81,16 @@ impl Results {
                 outcome,
             })
         })
+    }
+}
+
+impl Gateway {
+    /// Where the result of `sequence` is, or else belongs. That is nearly always the end.
+    fn find(&self, sequence: u64) -> Result<usize, usize> {
+        if self.outcomes.back().is_none_or(|last| last.0 < sequence) {
+            return Err(self.outcomes.len());
+        }
+        self.outcomes.binary_search_by_key(&sequence, |ended| ended.0)
     }
 }
 
@@ -114,6 +113,16 @@ mod tests {
         results.insert(OLD, 6, 4, Outcome::Miss);
         assert_eq!(results.look_up(OLD, 3), Verdict::Forgotten);
         assert_eq!(results.entries().count(), 2);
+    }
+
+    #[test]
+    fn a_write_that_was_passed_is_still_new() {
+        let mut results = Results::default();
+        results.insert(OLD, 5, 3, Outcome::Done);
+        assert_eq!(results.look_up(OLD, 4), Verdict::New);
+        results.insert(OLD, 4, 1, Outcome::Miss);
+        assert_eq!(results.look_up(OLD, 4), Verdict::Ended(Outcome::Miss));
+        assert_eq!(results.look_up(OLD, 2), Verdict::Forgotten);
     }
 
     #[test]

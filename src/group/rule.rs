@@ -27,6 +27,14 @@ pub enum Rule {
     FreshAttempt,
     /// The target of a slot move is opened only once the source's seal is stable.
     StableSeal,
+    /// A slot move whose target has no room for an item starts again, even after the seal.
+    KeepRefused,
+    /// A source unseals slots only when no attempt so far can still open the target.
+    SafeUnseal,
+    /// A write that finds no writable room asks for the runs that it will use.
+    DemandRoom,
+    /// A read does not pass a waiting write of its own key.
+    ReadAfterWrite,
     /// A gateway uses a slot's new column only once the old one has answered all that it was sent.
     Detour,
     /// A gateway fails the requests of a column that has kept one waiting past the timeout.

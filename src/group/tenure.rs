@@ -19,6 +19,8 @@ pub struct Tenure {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
     Here,
+    /// The slots are served nowhere until their move ends, or is taken back.
+    Sealed,
     /// Once given, this is the answer to every request for those slots under that generation.
     Moved(Assignment),
     /// The slots came before the column was lost, and the map does not show that yet.
@@ -37,6 +39,7 @@ impl Tenure {
                 self.arrivals.retain(|it| !ends(it.slots, it.generation));
             }
             Term::Seal(slot_move) => self.sealed = Some(slot_move),
+            Term::Unseal => self.sealed = None,
             Term::Expect(arrival) => {
                 self.arrivals.retain(|it| !it.slots.overlaps(arrival.slots));
                 self.arrivals.push(arrival);
@@ -78,13 +81,14 @@ impl Tenure {
         if self.serves(asked) {
             return Admission::Here;
         }
+        let is_news = |it: &Assignment| it.place.generation > asked.place.generation;
+        if self.sealed.is_some_and(|it| it.slots.overlaps(asked.slots) && is_news(&it)) {
+            return Admission::Sealed;
+        }
         let own = self.places.touching(asked.slots).filter_map(|(slots, at)| Some((slots, at?)));
         let accounts = own.chain(map.places.touching(asked.slots));
-        let sealed = self.sealed.filter(|sealed| sealed.slots.overlaps(asked.slots));
-        let mut news =
-            sealed.into_iter().chain(accounts.map(|(slots, place)| Assignment { slots, place }));
-        news.find(|it| it.place.generation > asked.place.generation)
-            .map_or(Admission::Unknown, Admission::Moved)
+        let news = accounts.map(|(slots, place)| Assignment { slots, place }).find(is_news);
+        news.map_or(Admission::Unknown, Admission::Moved)
     }
 
     /// Whether column `id` serves no slot.

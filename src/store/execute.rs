@@ -207,7 +207,7 @@ impl<'a, J: Journal> Store<'a, '_, J> {
         match self.make_room(draft, old) {
             Ok(room) => Ok(Some(self.put(draft, room.old, room.extent))),
             Err(Refusal::Full) => Ok(None),
-            Err(Refusal::Unwritable) => Err(Blocked::NoRoom),
+            Err(Refusal::Unwritable(extent)) => Err(Blocked::NoRoom(extent.bytes())),
         }
     }
 

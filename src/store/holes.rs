@@ -55,7 +55,7 @@ impl Holes {
     }
 
     /// Whether a hole of `need` granules may exist although [`Holes::take`] found none.
-    pub fn may_have_missed(&self, column: &Column, need: u32) -> bool {
+    fn may_have_missed(&self, column: &Column, need: u32) -> bool {
         self.forgotten >= need.min(WIDE) && column.free() >= need
     }
 

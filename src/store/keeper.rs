@@ -1,6 +1,7 @@
 //! What only a column's owner holds.
 
 use super::expiry::Sweep;
+use super::extent::Extent;
 use super::holes::Holes;
 use super::limits::Limits;
 use super::policy::Policy;
@@ -24,6 +25,9 @@ pub struct Keeper {
     pub(super) policy: Policy,
     pub(super) sweep: Sweep,
     pub(super) counts: Counts,
+    /// The place that a blocked write has asked to have converted. Its retries keep to that place,
+    /// since another search would choose another. Taking any extent ends the choice.
+    pub(super) awaited: Option<Extent>,
     /// Where a delta is built.
     pub(super) delta: Vec<u8>,
     /// Where a value is built from an old one, or a listing.
@@ -38,6 +42,7 @@ impl Keeper {
             policy: Policy::default(),
             sweep: Sweep::new(),
             counts: Counts::default(),
+            awaited: None,
             delta: Vec::new(),
             draft: Vec::new(),
         }

@@ -30,8 +30,8 @@ pub struct Store<'a, 'j, J: Journal> {
 pub enum Blocked {
     /// It needs these arena bytes converted.
     Unreadable(Range<usize>),
-    /// Nothing writable fits until a conversion progresses or thaws.
-    NoRoom,
+    /// Nothing writable fits. It will use these arena bytes once they are converted and thawed.
+    NoRoom(Range<usize>),
 }
 
 /// An item that has no token and no place yet.

@@ -3,6 +3,8 @@
 //! The arena grows from below and the index takes what is left, so the index sets a *ceiling* for
 //! the top. An item needs the top to be under the ceiling, and an extent unless it is inline.
 
+use std::cell::Cell;
+
 use super::change::Journal;
 use super::entries::EntryId;
 use super::entry::Entry;
@@ -30,8 +32,8 @@ const MAX_TRIM: u32 = 4096;
 pub enum Refusal {
     /// The item can never fit, or only by evictions that are not allowed.
     Full,
-    /// The space it would take is frozen or unconverted.
-    Unwritable,
+    /// The space that it needs is frozen or unconverted.
+    Unwritable(Extent),
 }
 
 /// Where an item can go.
@@ -68,18 +70,22 @@ impl<J: Journal> Store<'_, '_, J> {
             let index = &self.column.index;
             let items = index.len() + usize::from(old.is_none());
             let ceiling = self.ceiling(index.bytes_without(old) + entry_bytes, items);
-            let mut cleared = None;
+            let mut found = None;
             match ceiling.filter(|&ceiling| self.column.top() <= ceiling) {
                 None => self.free_for_index(&mut effort)?,
                 Some(_) if need == 0 => return Ok(Room { old, extent: None }),
-                Some(ceiling) => match self.place(need, old, ceiling, &mut effort)? {
-                    Some(extent) => return Ok(Room { old, extent: Some(extent) }),
-                    None => cleared = self.free_for_value(need, &mut effort)?,
-                },
+                Some(ceiling) => {
+                    if let Some(extent) = self.place(need, old, ceiling, &mut effort)? {
+                        self.keeper.awaited = None;
+                        return Ok(Room { old, extent: Some(extent) });
+                    }
+                    found = self.free_for_value(need, &mut effort)?;
+                }
             }
             old = old.and_then(|_| self.column.index.find(draft.hash, draft.key));
-            if cleared.is_some() {
-                return Ok(Room { old, extent: cleared });
+            if found.is_some() {
+                self.keeper.awaited = None;
+                return Ok(Room { old, extent: found });
             }
         }
     }
@@ -103,7 +109,8 @@ impl<J: Journal> Store<'_, '_, J> {
         effort: &mut Effort,
     ) -> Result<Option<Extent>, Refusal> {
         let (column, holes) = (&*self.column, &mut self.keeper.holes);
-        let is_writable = |extent: Extent| self.journal.is_writable(extent.bytes());
+        let passed_over = Cell::new(None);
+        let is_writable = |extent| check_writable(self.journal, extent, &passed_over);
         let own = old.and_then(|old| column.index.get(old).extent());
         let found = own
             .filter(|&own| own.len() == need && is_writable(own))
@@ -119,18 +126,24 @@ impl<J: Journal> Store<'_, '_, J> {
             return Ok(Some(extent));
         }
 
+        if on_top[0].end > ceiling && self.keeper.awaited.is_some_and(|it| it.len() == need) {
+            return Ok(None);
+        }
         if !std::mem::replace(&mut effort.has_roved, true)
             && let Some(extent) = holes.take(column, need, THOROUGH_ROVE_STEPS, is_writable)
         {
             return Ok(Some(extent));
         }
         // Waiting for a conversion is better than evicting from a column that is not full.
-        if on_top[0].end <= ceiling
-            || holes.may_have_missed(column, need) && !is_writable(Extent::at(0, top))
-        {
-            return Err(Refusal::Unwritable);
+        if on_top[0].end <= ceiling {
+            return Err(Refusal::Unwritable(on_top[0]));
         }
-        Ok(None)
+        passed_over.get().map_or(Ok(None), |extent| Err(self.wait_for(extent)))
+    }
+
+    fn wait_for(&mut self, extent: Extent) -> Refusal {
+        self.keeper.awaited = Some(extent);
+        Refusal::Unwritable(extent)
     }
 
     /// Takes one step towards a top that is under the ceiling.
@@ -151,21 +164,29 @@ impl<J: Journal> Store<'_, '_, J> {
             }
             // During a conversion, what a trim frees may be the only writable space, so that each
             // new item would evict the last. So evict by policy, unless all of much free space is
-            // out of reach for now. Waiting for the whole arena could take minutes.
-            let is_writable = |extent: Extent| self.journal.is_writable(extent.bytes());
-            if self.column.free() > 2 * self.slack()
-                && self
-                    .keeper
-                    .holes
-                    .take(self.column, 1, THOROUGH_ROVE_STEPS, is_writable)
-                    .is_none()
-            {
-                return Err(Refusal::Unwritable);
+            // out of reach for now.
+            if self.column.free() > 2 * self.slack() {
+                self.reach_free_space()?;
             }
         }
         let victim = self.victim()?;
         self.discard(victim);
         Ok(())
+    }
+
+    /// Waits for a hole, unless one is writable or has been waited for.
+    fn reach_free_space(&mut self) -> Result<(), Refusal> {
+        let passed_over = Cell::new(None);
+        let is_writable = |extent| check_writable(self.journal, extent, &passed_over);
+        if let Some(extent) = self.keeper.awaited {
+            return is_writable(extent).then_some(()).ok_or(Refusal::Unwritable(extent));
+        }
+        if let Some(hole) = self.keeper.holes.take(self.column, 1, THOROUGH_ROVE_STEPS, is_writable)
+        {
+            self.keeper.holes.note(self.column, hole);
+            return Ok(());
+        }
+        passed_over.get().map_or(Ok(()), |hole| Err(self.wait_for(hole)))
     }
 
     /// Takes one step towards `need` free granules, and returns them if it cleared a range.
@@ -174,6 +195,15 @@ impl<J: Journal> Store<'_, '_, J> {
         need: u32,
         effort: &mut Effort,
     ) -> Result<Option<Extent>, Refusal> {
+        if let Some(range) = self.keeper.awaited.filter(|it| it.len() == need) {
+            if !self.journal.is_writable(range.bytes()) {
+                return Err(Refusal::Unwritable(range));
+            }
+            self.keeper.awaited = None;
+            let is_free = self.column.bitmap.is_free(range);
+            let may_take = range.end <= self.column.top() && (is_free || self.column.limits.evict);
+            return Ok(may_take.then(|| self.clear_for_value(range)));
+        }
         if self.reclaim(effort)? {
             return Ok(None);
         }
@@ -189,20 +219,29 @@ impl<J: Journal> Store<'_, '_, J> {
         let range = if is_scattered { extent } else { self.range_around(extent, need) };
         if !self.journal.is_writable(range.bytes()) {
             effort.spared += 1;
-            return if effort.spared < MAX_SPARED { Ok(None) } else { Err(Refusal::Unwritable) };
+            if effort.spared < MAX_SPARED {
+                return Ok(None);
+            }
+            return Err(self.wait_for(self.range_around(extent, need)));
         }
         if is_scattered {
             effort.scattered += 1;
             self.discard(victim);
             return Ok(None);
         }
+        Ok(Some(self.clear_for_value(range)))
+    }
+
+    /// Evicts what lies in a writable range below the top, and picks as many granules there.
+    fn clear_for_value(&mut self, range: Extent) -> Extent {
+        let need = range.len();
         self.clear(range);
         // The lowest item may have reached below the range. Keep what is left in one piece.
         let start = self.column.bitmap.free_down_to(range.start, range.start.saturating_sub(need));
         let lowered = Extent::at(start, need);
         let taken = if self.journal.is_writable(lowered.bytes()) { lowered } else { range };
         self.keeper.holes.note_around(self.column, taken);
-        Ok(Some(taken))
+        taken
     }
 
     /// Reclaims a few dead items, and says whether there were any. If not, eviction must follow.
@@ -229,13 +268,14 @@ impl<J: Journal> Store<'_, '_, J> {
     fn range_around(&self, victim: Extent, need: u32) -> Extent {
         let top = self.column.top();
         let end = self.column.bitmap.next_used(victim.end, top.min(victim.start + need));
+        let end = end.max(victim.end);
         Extent::at(end.checked_sub(need).unwrap_or(top - need), need)
     }
 
     fn clear_and_trim(&mut self, top: u32) -> Result<(), Refusal> {
         let range = Extent { start: top, end: self.column.top() };
         if !self.journal.is_writable(range.bytes()) {
-            return Err(Refusal::Unwritable);
+            return Err(Refusal::Unwritable(range));
         }
         self.clear(range);
         self.trim(top);
@@ -263,4 +303,17 @@ impl<J: Journal> Store<'_, '_, J> {
             .or_else(|| index.entries().ids().find(|&id| ends_here(index.get(id))))
             .expect("every used granule belongs to an item")
     }
+}
+
+/// Whether `extent` is writable. The first that is not is left in `passed_over`.
+fn check_writable(
+    journal: &impl Journal,
+    extent: Extent,
+    passed_over: &Cell<Option<Extent>>,
+) -> bool {
+    let is_writable = journal.is_writable(extent.bytes());
+    if !is_writable && passed_over.get().is_none() {
+        passed_over.set(Some(extent));
+    }
+    is_writable
 }

@@ -18,6 +18,7 @@ mod differential;
 mod etcd;
 mod failover;
 mod faults;
+mod full;
 mod guest;
 mod inspection;
 mod libraries;

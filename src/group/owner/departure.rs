@@ -1,7 +1,8 @@
 //! The source's side of a slot move: copy while serving, seal, copy the rest, open the target.
 //!
-//! Only the seal is in the log. A new owner, or one whose target has lost track, starts another
-//! attempt, which makes the target forget the last.
+//! Only the seal is in the log. A new owner, or one whose target has lost track or has no room,
+//! starts another attempt, which makes the target forget the last. The slots are unsealed for that,
+//! so the source gives an item up only once the target has it, and nobody waits for a whole copy.
 
 use std::collections::BTreeSet;
 
@@ -38,9 +39,12 @@ pub struct Departure {
     slot_move: Assignment,
     attempt: Attempt,
     phase: Phase,
-    is_sealed: bool,
+    /// An `Open` may have reached the target, from this owner or an earlier one, or may yet.
+    may_be_open: bool,
     /// The target's column is lost, and has no node yet.
-    pub is_target_lost: bool,
+    is_target_lost: bool,
+    /// The target has refused an item, and no copy starts before this time.
+    full_until_us: Option<u64>,
     /// Keys whose present state the target lacks.
     due: BTreeSet<Box<[u8]>>,
     sent_since_scan: usize,
@@ -58,6 +62,8 @@ enum Phase {
         retry_us: u64,
     },
     Beginning,
+    /// The target has begun the attempt, and is sent nothing yet.
+    Begun,
     Scanning {
         cursor: u64,
     },
@@ -73,8 +79,9 @@ impl Departure {
             slot_move,
             attempt: Attempt::default(),
             phase: Phase::Failed { retry_us: 0 },
-            is_sealed: false,
+            may_be_open: true,
             is_target_lost: false,
+            full_until_us: None,
             due: BTreeSet::new(),
             sent_since_scan: 0,
             in_flight: 0,
@@ -146,16 +153,20 @@ impl Departure {
         match (outcome, self.phase) {
             (_, Phase::Opened | Phase::Over) => {}
             (Outcome::Exists, _) | (Outcome::Done, Phase::Opening) => self.phase = Phase::Opened,
-            (Outcome::Done, Phase::Beginning) => self.phase = Phase::Scanning { cursor: 0 },
-            (Outcome::Done, _) => {}
-            // Sealed slots are served nowhere, so they cannot wait for room at the target.
-            (Outcome::OutOfMemory, _) if self.is_sealed => {
-                tracing::error!("the target of a slot move is full, so an item is dropped");
+            (Outcome::Done, Phase::Beginning) => {
+                (self.phase, self.may_be_open) = (Phase::Begun, false)
             }
+            (Outcome::Done, _) => {}
+            (Outcome::OutOfMemory, Phase::Sealed) if !Rule::KeepRefused.holds() => {}
             (_, Phase::Failed { .. }) => {}
             (Outcome::OutOfMemory, _) => {
-                tracing::warn!("slots {} wait for room at their target", self.slot_move.slots);
-                self.fail(cx.now.mono_us + FULL_RETRY_LEASES * cx.spec.lease_us());
+                let retry_us = cx.now.mono_us + FULL_RETRY_LEASES * cx.spec.lease_us();
+                if self.full_until_us.replace(retry_us).is_none() {
+                    tracing::warn!("slots {} wait for room at their target", self.slot_move.slots);
+                }
+                // The next attempt begins at once, which frees the room that this one has taken.
+                self.moved_bytes = 0;
+                self.fail(0);
             }
             _ => self.fail(cx.now.mono_us + cx.spec.heartbeat_us()),
         }
@@ -186,7 +197,6 @@ impl Owner {
         // While it is out of its place, `note` misses only the removal of a damaged value.
         let Some(mut departure) = self.departure.take() else { return false };
         let is_busy = self.depart(&mut departure, ground, out, cx);
-        departure.is_sealed = ground.replica.contents.tenure.sealed().is_some();
         self.departure = Some(departure);
         is_busy
     }
@@ -211,6 +221,15 @@ impl Owner {
         if ground.replica.contents.tenure.has_reached(slots, place.generation) {
             departure.phase = Phase::Over;
         }
+        let has_stopped =
+            matches!(departure.phase, Phase::Failed { .. } | Phase::Beginning | Phase::Begun);
+        if has_stopped
+            && ground.replica.contents.tenure.sealed() == Some(slot_move)
+            && (!departure.may_be_open || !Rule::SafeUnseal.holds())
+        {
+            self.unseal(ground);
+            return true;
+        }
         let is_idle = departure.in_flight == 0 && departure.due.is_empty();
         let mut is_busy = false;
         match departure.phase {
@@ -220,11 +239,15 @@ impl Owner {
                 departure.phase = Phase::Beginning;
                 departure.send(Transfer::Begin, out);
             }
+            Phase::Begun if departure.full_until_us.is_none_or(|us| us <= cx.now.mono_us) => {
+                (departure.phase, is_busy) = (Phase::Scanning { cursor: 0 }, true);
+            }
             Phase::Scanning { cursor } => is_busy = self.scan(departure, cursor, ground, cx),
             Phase::Sealed if is_idle && (self.is_tenure_stable() || !Rule::StableSeal.holds()) => {
                 let summary = ground.replica.contents.column.summary();
                 let (last_cas, flush_at) = (summary.last_cas, summary.flush_at);
                 departure.phase = Phase::Opening;
+                (departure.may_be_open, departure.full_until_us) = (true, None);
                 departure.send(Transfer::Open { last_cas, flush_at }, out);
             }
             Phase::Opened => self.let_go(slot_move, ground, cx),
@@ -236,7 +259,7 @@ impl Owner {
             match store!(self, ground, cx, store => store.export(&key)) {
                 Ok(parcel) => departure.send(Transfer::Item { key: &key, parcel }, out),
                 Err(blocked) => {
-                    self.demand(blocked, 0, ground);
+                    self.demand(blocked);
                     departure.due.insert(key);
                     return false;
                 }
@@ -255,7 +278,7 @@ impl Owner {
         cx: &mut Context<'_>,
     ) -> bool {
         let is_turn = departure.due.is_empty() || departure.sent_since_scan >= 2 * SCAN_KEYS;
-        if !is_turn || !(departure.is_sealed || cx.post.meter().allows_move(cx.now.mono_us)) {
+        if !is_turn || !cx.post.meter().allows_move(cx.now.mono_us) {
             return false;
         }
         departure.sent_since_scan = 0;
@@ -302,6 +325,11 @@ impl Owner {
         }
     }
 
+    /// Whether the sealed slots went to a column that is lost. They share its fate.
+    pub(super) fn is_target_lost(&self) -> bool {
+        self.departure.as_ref().is_some_and(|it| it.is_target_lost)
+    }
+
     #[cfg(test)]
     pub fn departure_phase(&self, slot_move: Assignment) -> Option<String> {
         self.departure
@@ -314,6 +342,7 @@ impl Owner {
     pub fn report_departure(&self, report: &mut GroupReport) {
         let Some(departure) = &self.departure else { return };
         report.moved_bytes = departure.moved_bytes;
+        report.waits_for_room = departure.full_until_us.is_some();
         if departure.phase == Phase::Over && self.is_tenure_stable() && !self.keeper.is_purging() {
             report.handed_over = departure.slot_move.place.generation;
         }

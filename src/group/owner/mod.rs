@@ -23,6 +23,7 @@ macro_rules! store {
 }
 
 mod answers;
+mod backlog;
 mod calls;
 mod capture;
 mod departure;
@@ -37,6 +38,7 @@ mod upkeep;
 use std::collections::BTreeMap;
 
 use self::answers::Answers;
+use self::backlog::Backlog;
 use self::capture::Captures;
 pub use self::capture::Page;
 use self::departure::Departure;
@@ -53,7 +55,6 @@ use super::rule::Rule;
 use super::scrub::Inspections;
 use crate::cluster::{Assignment, Generation, Node};
 use crate::protocol::peer::{Entry, Malformed, Replication, Xid};
-use crate::queue::ByteQueue;
 use crate::store::{Counts, Keeper, Limits};
 
 /// No write starts while this much of the log is unstable.
@@ -81,10 +82,7 @@ pub struct Owner {
     pub inspections: Inspections,
     unstable: Unstable,
     answers: Answers,
-    /// Requests that cannot start yet. Later ones queue behind them, to keep each gateway's order.
-    waiting: ByteQueue,
-    /// Reads of runs that are not converted yet. They hold up nothing else.
-    parked: ByteQueue,
+    backlog: Backlog,
     /// Where the index copy for a new follower has got to.
     copy_cursor: Option<u64>,
     /// The updates that hold the copy's last piece, and the last step of background work.
@@ -123,8 +121,7 @@ impl Owner {
             inspections: Inspections::default(),
             unstable: Unstable::default(),
             answers: Answers::default(),
-            waiting: ByteQueue::default(),
-            parked: ByteQueue::default(),
+            backlog: Backlog::default(),
             copy_cursor: None,
             copied: 0,
             maintained: 0,
@@ -160,8 +157,7 @@ impl Owner {
 
     /// Enters a new epoch. Gateways will resend what is unanswered, so all that waits is dropped.
     pub fn enter_epoch(&mut self, column: u8, cx: &mut Context<'_>) {
-        self.waiting.clear();
-        self.parked.clear();
+        self.backlog = Backlog::default();
         self.answers.clear();
         self.bounces.clear();
         self.freezer = Freezer::default();
@@ -230,7 +226,7 @@ impl Owner {
             self.run_waiting(ground, cx);
             self.copy_index(ground.replica);
             self.seal(column, cx);
-            self.release_bounces(ground, cx);
+            self.release_bounces(column, cx);
             let top = ground.replica.contents.column.summary().top;
             self.freezer.answer(self.log.stable(), top, &ground.arena.holdings, cx);
         }
@@ -324,8 +320,7 @@ impl Owner {
             self.lease.ask(column, self.log.stable(), cx);
         }
         self.log.relax();
-        self.waiting.relax();
-        self.parked.relax();
+        self.backlog.relax();
         self.answers.relax();
     }
 }

@@ -1,7 +1,8 @@
-//! How an owner runs requests: in each gateway's order, each write once.
+//! How an owner runs requests: in each gateway's order for any one key, each write once.
 
 use std::mem;
 
+use super::backlog::Delay;
 use super::tenancy::Bounce;
 use super::{BATCH_BYTES, Ground, Owner, WINDOW_BYTES};
 use crate::cluster::{Assignment, Node};
@@ -11,26 +12,15 @@ use crate::group::replica::Contents;
 use crate::group::results::Verdict;
 use crate::group::rule::Rule;
 use crate::group::tenure::Admission;
-use crate::native::{Call, Write, is_key};
+use crate::native::is_key;
 use crate::protocol::peer::{Body, Entry, Errand, Malformed, Request, Run, Transfer};
 use crate::slots::slot_of;
-use crate::store::{Action, Archive, Blocked, Command, Mode, Outcome};
+use crate::store::{Action, Blocked, Command, Outcome};
 
 /// What waits is bounded by the gateways' windows. This many gateways' worth is a fault.
 const MAX_GATEWAYS: usize = 4096;
 /// More than a target's window. A dropped demand is made again at the next retry.
 const MAX_DEMANDS: usize = 256;
-
-/// More than the store adds to a value.
-const TRAILER_ROOM_BYTES: usize = 64;
-
-/// Why a request did not run.
-enum Delay {
-    /// It keeps its place, and all that follows waits.
-    InLine,
-    /// A read that later requests may pass: its gateway sends no write of the key meanwhile.
-    Parked,
-}
 
 impl Owner {
     /// Whether a command from this very worker can skip the queues, the log's results and the wait.
@@ -49,7 +39,7 @@ impl Owner {
         let may_block = !self.freezer.is_empty()
             && (command.action.is_write() || column.would_win(command, cx.now));
         let is_plain = command.action.is_plain() && !ledger.is_restoring();
-        is_final && is_plain && !may_block && self.may_answer(cx) && self.waiting.is_empty()
+        is_final && is_plain && !may_block && self.may_answer(cx) && self.backlog.is_empty()
     }
 
     /// Whether the answer may rest on an unstable update, even if the command wins nothing.
@@ -80,38 +70,42 @@ impl Owner {
         let errand = decode_errand(request, cx)?;
         let most_bytes =
             MAX_GATEWAYS * (2 * WINDOW_BYTES + cx.spec.limits.max_value_bytes as usize);
-        if self.waiting.len() + self.parked.len() + size_of_val(&*self.bounces) > most_bytes {
+        if self.backlog.len_bytes() + size_of_val(&*self.bounces) > most_bytes {
             return Err(Malformed("requests beyond the window"));
         }
-        if !self.waiting.is_empty() || !self.start(gateway, request, &errand, ground, cx) {
-            frame::write(&(gateway, request), self.waiting.back());
+        let result = if self.backlog.is_in_the_way(&errand) {
+            Err(Delay::Blocked)
+        } else {
+            // Its demand comes with the retry in this same turn, behind those of older requests.
+            let demanded = self.demands.len();
+            let result = self.start(gateway, request, &errand, ground, cx);
+            self.demands.truncate(demanded);
+            result
+        };
+        if let Err(delay) = result {
+            self.backlog.push(delay, gateway, request, &errand);
         }
         Ok(())
     }
 
     /// Starts the waiting requests, as far as they go.
     pub(super) fn run_waiting(&mut self, ground: &mut Ground<'_>, cx: &mut Context<'_>) {
-        let mut waiting = mem::take(&mut self.waiting);
-        let (mut rest, mut left) = (waiting.bytes(), waiting.len());
-        while let Some((gateway, request)) = frame::read_own::<(Node, Request<'_>)>(&mut rest) {
-            let errand = frame::decode(request.errand).expect("checked on arrival");
-            if !self.start(gateway, request, &errand, ground, cx) {
-                break;
-            }
-            left = rest.len();
+        if ground.replica.contents.tenure.sealed().is_none() || self.is_target_lost() {
+            self.backlog.unseal();
         }
-        waiting.consume(waiting.len() - left);
-        self.waiting = waiting;
+        if !self.backlog.is_empty() && self.may_answer(cx) {
+            let mut backlog = mem::take(&mut self.backlog);
+            backlog
+                .retry(|gateway, request, errand| self.start(gateway, request, errand, ground, cx));
+            self.backlog = backlog;
+        }
     }
 
-    /// Lets the parked reads try again, now that more is converted. They came before every
-    /// request that waits, and wait for no write, so going last breaks no order.
-    pub fn unpark(&mut self) {
-        self.waiting.push(self.parked.bytes());
-        self.parked.clear();
+    /// Lets the waiting reads try again, now that more is converted.
+    pub fn wake_reads(&mut self) {
+        self.backlog.wake_reads();
     }
 
-    /// Runs or parks a request. False if it must wait in line.
     fn start(
         &mut self,
         gateway: Node,
@@ -119,7 +113,7 @@ impl Owner {
         errand: &Errand<'_>,
         ground: &mut Ground<'_>,
         cx: &mut Context<'_>,
-    ) -> bool {
+    ) -> Result<(), Delay> {
         let is_write = !matches!(errand, Errand::Command(command) if !command.action.is_write());
         let is_held_back = || {
             self.log.len_bytes() >= WINDOW_BYTES
@@ -129,7 +123,7 @@ impl Owner {
                     .is_some_and(|it| it.holds_back(request.slots.start(), cx))
         };
         if !self.may_answer(cx) || (is_write && is_held_back()) {
-            return false;
+            return Err(Delay::Blocked);
         }
         let result = match errand {
             Errand::Command(command) if command.action.is_read() => {
@@ -140,12 +134,7 @@ impl Owner {
         if self.log.open_bytes() >= BATCH_BYTES {
             self.seal(request.column, cx);
         }
-        match result {
-            Ok(()) => {}
-            Err(Delay::Parked) => frame::write(&(gateway, request), self.parked.back()),
-            Err(Delay::InLine) => return false,
-        }
-        true
+        result
     }
 
     fn read(
@@ -162,7 +151,8 @@ impl Owner {
                 self.bounces.push(Bounce { gateway, sequence, news });
                 return Ok(());
             }
-            Admission::Unknown => {
+            Admission::Sealed if !self.is_target_lost() => return Err(Delay::Sealed),
+            Admission::Sealed | Admission::Unknown => {
                 cx.send(gateway, Body::Reply { column, sequence, outcome: Outcome::Unavailable });
                 return Ok(());
             }
@@ -171,10 +161,8 @@ impl Owner {
         let mut outcome = match store!(self, ground, cx, store => store.execute(command)) {
             Ok(outcome) => outcome,
             Err(blocked) => {
-                // A touch must not be passed by the reads behind it, and no install ends a freeze.
-                let stays = command.action.is_write() || blocked == Blocked::NoRoom;
-                self.demand(blocked, 0, ground);
-                return Err(if stays { Delay::InLine } else { Delay::Parked });
+                self.demand(blocked);
+                return Err(Delay::Blocked);
             }
         };
         // A win is logged like a write's result, or a resent fetch would lose it to itself.
@@ -212,20 +200,20 @@ impl Owner {
         let outcome = match (ground.replica.contents.results.look_up(gateway, sequence), admission)
         {
             (Verdict::Ended(outcome), _) if Rule::Once.holds() => outcome,
-            // A bounce is not logged, so when it is resent it may pass for forgotten.
             (_, Admission::Moved(news)) => {
                 self.bounces.push(Bounce { gateway, sequence, news });
                 return Ok(());
             }
             (Verdict::Forgotten, _) => return Ok(()),
+            (_, Admission::Sealed) if !self.is_target_lost() => return Err(Delay::Sealed),
             _ => {
                 let result = match admission {
                     Admission::Here => self.run_write(request, errand, ground, cx),
                     _ => Ok(Outcome::Unavailable),
                 };
                 let outcome = result.map_err(|blocked| {
-                    self.demand(blocked, room_needed(errand, cx), ground);
-                    Delay::InLine
+                    self.demand(blocked);
+                    Delay::Blocked
                 })?;
                 // A failed condition is logged too: run again after the gateway's later writes,
                 // it might succeed.
@@ -274,37 +262,20 @@ impl Owner {
         }
     }
 
-    /// Asks for the conversion that would unblock a command: of the value that it reads, or of
-    /// room at the top for one of `len_bytes`.
-    pub(super) fn demand(&mut self, blocked: Blocked, len_bytes: usize, ground: &Ground<'_>) {
-        let top = ground.replica.contents.column.summary().top as usize;
+    /// Asks for the conversion that would unblock a command.
+    pub(super) fn demand(&mut self, blocked: Blocked) {
+        let bytes = match blocked {
+            Blocked::NoRoom(_) if !Rule::DemandRoom.holds() => return,
+            Blocked::Unreadable(bytes) | Blocked::NoRoom(bytes) => bytes,
+        };
         if self.demands.len() < MAX_DEMANDS {
-            self.demands.push(match blocked {
-                Blocked::Unreadable(bytes) => bytes,
-                Blocked::NoRoom => top..top + len_bytes + TRAILER_ROOM_BYTES,
-            });
+            self.demands.push(bytes);
         }
     }
 
     /// Stops writing in `run` until it is thawed.
     pub fn freeze(&mut self, run: Run) {
         self.freezer.freeze(run, self.log.latest());
-    }
-}
-
-/// The longest value that it may store.
-fn room_needed(errand: &Errand<'_>, cx: &Context<'_>) -> usize {
-    match errand {
-        Errand::Command(Command {
-            action:
-                Action::Store { mode: Mode::Append | Mode::Prepend, .. }
-                | Action::Store { mode: Mode::AppendOrAdd | Mode::PrependOrAdd, .. }
-                | Action::Invalidate(_)
-                | Action::Call(Call::Write { write: Write::Extend { .. }, .. })
-                | Action::Archive(Archive::Load { .. }),
-            ..
-        }) => cx.spec.limits.max_value_bytes as usize,
-        _ => errand.value().len(),
     }
 }
 

@@ -70,22 +70,20 @@ impl Owner {
         self.amend_tenure(Term::Place(slot_move), ground);
     }
 
+    /// Serves the sealed slots again, starting with the requests that have waited for them.
+    pub(super) fn unseal(&mut self, ground: &mut Ground<'_>) {
+        self.amend_tenure(Term::Unseal, ground);
+        self.backlog.unseal();
+    }
+
     /// Tells gateways of a move only once it is stable that the target has the slots. A successor
     /// that copied them again might undo what has been written there.
-    pub(super) fn release_bounces(&mut self, ground: &Ground<'_>, cx: &mut Context<'_>) {
-        if self.bounces.is_empty() || !self.is_tenure_stable() {
+    pub(super) fn release_bounces(&mut self, column: u8, cx: &mut Context<'_>) {
+        if !self.is_tenure_stable() {
             return;
         }
-        let (column, sealed) = (ground.replica.id, ground.replica.contents.tenure.sealed());
-        for bounce in self.bounces.extract_if(.., |bounce| Some(bounce.news) != sealed) {
-            let Bounce { gateway, sequence, news } = bounce;
+        for Bounce { gateway, sequence, news } in self.bounces.drain(..) {
             cx.send(gateway, Body::Moved { column, sequence, news });
-        }
-        // Sealed slots share the fate of their target.
-        if self.departure.as_ref().is_some_and(|it| it.is_target_lost) {
-            for Bounce { gateway, sequence, .. } in self.bounces.drain(..) {
-                cx.send(gateway, Body::Reply { column, sequence, outcome: Outcome::Unavailable });
-            }
         }
     }
 

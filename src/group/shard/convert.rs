@@ -83,7 +83,7 @@ impl Shard {
 
     fn installed(&mut self, run: Run, cx: &mut Context<'_>) {
         self.target.iter_mut().for_each(|target| target.installed(run, cx));
-        self.owner.iter_mut().for_each(Owner::unpark);
+        self.owner.iter_mut().for_each(Owner::wake_reads);
     }
 
     /// Runs that clients wait for go first, then room for a substitute's writes, then the rest.

@@ -35,6 +35,8 @@ pub enum Term {
     /// The slots are no longer served here, and are on their way there.
     Seal(Assignment),
     Expect(Arrival),
+    /// The sealed slots are served here again. Their target has not opened them.
+    Unseal,
 }
 
 /// An attempt to move slots here.

@@ -36,10 +36,10 @@ pub struct Attempt {
 }
 
 /// The steps of an attempt, in order. The answer is `Done`, or `Exists` if the target has the slots
-/// already. Any other ends the attempt, except that after the seal `OutOfMemory` only costs the item.
+/// already. Any other ends the attempt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Transfer<'a> {
-    /// Forget what earlier attempts brought.
+    /// Forget what earlier attempts brought, and refuse what they may still send.
     Begin,
     /// What a key holds now.
     Item {
@@ -47,6 +47,6 @@ pub enum Transfer<'a> {
         key: &'a [u8],
         parcel: Option<Parcel<'a>>,
     },
-    /// The source has stopped serving the slots for good, and has sent everything.
+    /// The source has sealed the slots, and has sent everything.
     Open { last_cas: u64, flush_at: u32 },
 }

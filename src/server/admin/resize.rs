@@ -11,6 +11,8 @@ use crate::slots::SLOTS;
 
 /// Anyone may ask for a plan, and it is made on the control thread.
 const MAX_JOINING: usize = 100;
+const WAITING_FOR_ROOM: &str =
+    "waiting for room in a full column (delete items, or let them expire)";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ResizeStatus {
@@ -36,6 +38,9 @@ impl ResizeStatus {
         let mut status = ResizeStatus::planned(&records.layout)?;
         let map = &records.layout.map;
         for report in map.moves.iter().filter_map(|&it| records.owner_report(map.source_of(it))) {
+            if report.waits_for_room {
+                status.activity = Some(WAITING_FOR_ROOM.into());
+            }
             status.moved.slot_bytes = status.moved.slot_bytes.saturating_add(report.moved_bytes);
         }
         Some(status)

@@ -40,7 +40,8 @@ fn frozen_free_space_is_waited_for_and_not_evicted_for() {
         assert!(stored < 50, "only the ceiling's rise is writable");
     }
     for _ in 0..100 {
-        assert_eq!(rig.try_run(b"k", store(Mode::Set, 0, &[2; 1000])), Err(Blocked::NoRoom));
+        let result = rig.try_run(b"k", store(Mode::Set, 0, &[2; 1000]));
+        assert!(matches!(result, Err(Blocked::NoRoom(_))), "{result:?}");
     }
     assert_eq!(rig.keeper.counts().evictions, 0);
     rig.mirror.frozen = 0..0;
