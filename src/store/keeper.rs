@@ -52,6 +52,11 @@ impl Keeper {
         self.counts
     }
 
+    /// Call it when a blocked write is dropped, so that no other evicts from the place it chose.
+    pub fn stop_awaiting(&mut self) {
+        self.awaited = None;
+    }
+
     /// Whether items of dropped slots may still be waiting to be reclaimed.
     pub fn is_purging(&self) -> bool {
         self.sweep.is_urgent

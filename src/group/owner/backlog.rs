@@ -13,13 +13,14 @@ use crate::frame;
 use crate::group::rule::Rule;
 use crate::protocol::peer::{Errand, Request};
 use crate::queue::ByteQueue;
-use crate::store::{Action, Bid, Fetch};
 
 /// Why a request did not run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delay {
     /// It waits for a lease, the log's window or a conversion.
     Blocked,
+    /// It waits for writable room, which a thaw brings as well as a conversion.
+    NoRoom,
     /// It waits for its slots to arrive at their target, or to be unsealed.
     Sealed,
 }
@@ -107,7 +108,7 @@ impl Backlog {
             match start(gateway, request, &errand) {
                 Ok(()) => {}
                 Err(Delay::Sealed) => frame::write(&(gateway, request), self.sealed.back()),
-                Err(Delay::Blocked) => break,
+                Err(Delay::Blocked | Delay::NoRoom) => break,
             }
             (kept_bytes, self.are_reads_due) = (rest.len(), true);
             self.left += 1;
@@ -135,7 +136,8 @@ impl Backlog {
             match if is_next { start(gateway, request, &errand) } else { Err(Delay::Blocked) } {
                 Ok(()) => {}
                 Err(Delay::Sealed) => frame::write(&(gateway, request), self.sealed.back()),
-                Err(Delay::Blocked) => {
+                Err(delay @ (Delay::Blocked | Delay::NoRoom)) => {
+                    self.are_reads_due |= delay == Delay::NoRoom;
                     frame::write(&read, self.reads.back());
                     self.read_keys.insert(hash);
                 }
@@ -177,14 +179,8 @@ impl Backlog {
     }
 }
 
-/// A fetch that may create its item needs room as a write does, so it queues as one.
-fn is_write(errand: &Errand<'_>) -> bool {
-    let Errand::Command(command) = errand else { return true };
-    command.action.is_write()
-        || matches!(
-            command.action,
-            Action::Fetch(Fetch { bid: Some(Bid { vivify: Some(_), .. }), .. })
-        )
+pub fn is_write(errand: &Errand<'_>) -> bool {
+    !matches!(errand, Errand::Command(command) if !command.action.is_write())
 }
 
 /// A flush has no key. It needs none, since a connection runs it alone.

@@ -325,9 +325,9 @@ impl Owner {
         }
     }
 
-    /// Whether the sealed slots went to a column that is lost. They share its fate.
+    /// Whether the sealed slots may have gone to a column that is lost. They share its fate.
     pub(super) fn is_target_lost(&self) -> bool {
-        self.departure.as_ref().is_some_and(|it| it.is_target_lost)
+        self.departure.as_ref().is_some_and(|it| it.is_target_lost && it.may_be_open)
     }
 
     #[cfg(test)]

@@ -158,6 +158,7 @@ impl Owner {
     /// Enters a new epoch. Gateways will resend what is unanswered, so all that waits is dropped.
     pub fn enter_epoch(&mut self, column: u8, cx: &mut Context<'_>) {
         self.backlog = Backlog::default();
+        self.keeper.stop_awaiting();
         self.answers.clear();
         self.bounces.clear();
         self.freezer = Freezer::default();

@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use super::backlog::Delay;
+use super::backlog::{Delay, is_write};
 use super::tenancy::Bounce;
 use super::{BATCH_BYTES, Ground, Owner, WINDOW_BYTES};
 use crate::cluster::{Assignment, Node};
@@ -114,7 +114,6 @@ impl Owner {
         ground: &mut Ground<'_>,
         cx: &mut Context<'_>,
     ) -> Result<(), Delay> {
-        let is_write = !matches!(errand, Errand::Command(command) if !command.action.is_write());
         let is_held_back = || {
             self.log.len_bytes() >= WINDOW_BYTES
                 || self
@@ -122,7 +121,7 @@ impl Owner {
                     .as_ref()
                     .is_some_and(|it| it.holds_back(request.slots.start(), cx))
         };
-        if !self.may_answer(cx) || (is_write && is_held_back()) {
+        if !self.may_answer(cx) || (is_write(errand) && is_held_back()) {
             return Err(Delay::Blocked);
         }
         let result = match errand {
@@ -160,10 +159,7 @@ impl Owner {
         let mut must_hold = self.must_hold(command);
         let mut outcome = match store!(self, ground, cx, store => store.execute(command)) {
             Ok(outcome) => outcome,
-            Err(blocked) => {
-                self.demand(blocked);
-                return Err(Delay::Blocked);
-            }
+            Err(blocked) => return Err(self.demand(blocked)),
         };
         // A win is logged like a write's result, or a resent fetch would lose it to itself.
         let results = &mut ground.replica.contents.results;
@@ -211,10 +207,7 @@ impl Owner {
                     Admission::Here => self.run_write(request, errand, ground, cx),
                     _ => Ok(Outcome::Unavailable),
                 };
-                let outcome = result.map_err(|blocked| {
-                    self.demand(blocked);
-                    Delay::Blocked
-                })?;
+                let outcome = result.map_err(|blocked| self.demand(blocked))?;
                 // A failed condition is logged too: run again after the gateway's later writes,
                 // it might succeed.
                 self.log.record(&Entry::Result { gateway, sequence, confirmed, outcome });
@@ -263,14 +256,16 @@ impl Owner {
     }
 
     /// Asks for the conversion that would unblock a command.
-    pub(super) fn demand(&mut self, blocked: Blocked) {
-        let bytes = match blocked {
-            Blocked::NoRoom(_) if !Rule::DemandRoom.holds() => return,
-            Blocked::Unreadable(bytes) | Blocked::NoRoom(bytes) => bytes,
+    pub(super) fn demand(&mut self, blocked: Blocked) -> Delay {
+        let (bytes, delay) = match blocked {
+            Blocked::Unreadable(bytes) => (bytes, Delay::Blocked),
+            Blocked::NoRoom(_) if !Rule::DemandRoom.holds() => return Delay::NoRoom,
+            Blocked::NoRoom(bytes) => (bytes, Delay::NoRoom),
         };
         if self.demands.len() < MAX_DEMANDS {
             self.demands.push(bytes);
         }
+        delay
     }
 
     /// Stops writing in `run` until it is thawed.
