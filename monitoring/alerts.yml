@@ -153,6 +153,17 @@ groups:
           summary: "{{ $labels.instance }} cannot write a snapshot, or has a damaged one"
           description: Its log names the file and the cause. Look at the disk.
 
+      - alert: XorcacheSnapshotsMissing
+        # A restore is over before the first scrape, so `increase` would not see it.
+        expr: >-
+          (xorcache_snapshots_missing > 0 unless xorcache_snapshots_missing offset 1h > 0)
+          or (xorcache_restores_incomplete_total > 0
+            unless xorcache_restores_incomplete_total == xorcache_restores_incomplete_total offset 1h)
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} misses a snapshot, or was restored without one"
+          description: Keys may be lost, or have older values. Its log gives the cause.
+
       - alert: XorcacheClockSkew
         expr: abs(xorcache_time_seconds - timestamp(xorcache_time_seconds)) > 5
         for: 10m

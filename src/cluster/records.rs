@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{ColumnId, Epoch, Generation, GroupId, Layout, Role, Seat, Spec, State, View};
+use super::{ColumnId, Epoch, Generation, GroupId, Layout, Seat, Spec, View};
 
 /// A node's name, shortened for frames and views.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -214,27 +214,6 @@ impl Records {
         self.report(node).is_some_and(|report| report.halting)
     }
 
-    /// Whether an owner is taking over its column with `helper`'s help, and can finish. Until then
-    /// it can write no snapshot, and the last owner has kept nothing.
-    pub fn takeover_needs(&self, helper: Node) -> bool {
-        self.views_with(helper).any(|view| {
-            view.roles.iter().any(|&Role { node, column, .. }| {
-                view.owner(column) == Some(node)
-                    && !self.says(node, view, |report| report.serving || report.restoring)
-                    && view.followers(column).chain([node]).all(|it| self.is_up(it, helper))
-            })
-        })
-    }
-
-    /// Whether a substitute is rebuilding its column with `helper`'s help, and can finish.
-    pub fn rebuild_needs(&self, helper: Node) -> bool {
-        self.views_with(helper).any(|view| {
-            let mut substitutes = view.whole().filter(|role| role.state == State::Converting);
-            substitutes.any(|role| !self.says(role.node, view, |report| report.complete))
-                && view.whole().all(|role| self.is_up(role.node, helper))
-        })
-    }
-
     /// Whether `node` has reported something that passes `test`, in the very epoch of `view`.
     pub fn says(&self, node: Node, view: &View, test: fn(&GroupReport) -> bool) -> bool {
         self.group_report(node, view.group).is_some_and(|it| it.epoch == view.epoch && test(it))
@@ -242,11 +221,6 @@ impl Records {
 
     fn views_with(&self, node: Node) -> impl Iterator<Item = &View> {
         self.views.values().filter(move |view| view.role(node).is_some())
-    }
-
-    /// Whether both the coordinator and `witness` hear `node`.
-    fn is_up(&self, node: Node, witness: Node) -> bool {
-        self.report(node).is_some() && self.accusers(node).all(|by| by.registration.node != witness)
     }
 
     /// Whether every slot has an owner that serves it.

@@ -160,32 +160,6 @@ fn losing_touch_with_the_coordinator_costs_no_shard() {
 }
 
 #[test]
-fn a_stopping_node_stays_for_an_owner_that_is_taking_over_or_rebuilding() {
-    let (mut records, mut controller) = cluster();
-    let needs =
-        |records: &Records, at| (records.takeover_needs(node(at)), records.rebuild_needs(node(at)));
-    let serving = GroupReport { epoch: 1, serving: true, ..GroupReport::default() };
-    (0..3).for_each(|at| report_of(&mut records, at).groups = vec![serving]);
-    assert_eq!([5, 6].map(|at| needs(&records, at)), [(true, false), (false, false)]);
-    report_of(&mut records, 3).groups =
-        vec![GroupReport { serving: false, restoring: true, ..serving }];
-    assert_eq!(needs(&records, 5), (false, false), "a restore is not worth the wait");
-
-    accuse(&mut records, &[0, 1, 2, 4, 5, 6, 7], &[3]);
-    assert_eq!(step(&mut records, &mut controller, 1), [0, 1, 2, 4, 5]);
-    let serving = GroupReport { epoch: 2, ..serving };
-    (0..3).for_each(|at| report_of(&mut records, at).groups = vec![serving]);
-    assert_eq!(needs(&records, 5), (true, true));
-    accuse(&mut records, &[5], &[0]);
-    assert_eq!(needs(&records, 5), (true, false), "only the rebuild needs node 0");
-    accuse(&mut records, &[5], &[]);
-    report_of(&mut records, 4).groups = vec![serving];
-    assert_eq!(needs(&records, 5), (false, true));
-    report_of(&mut records, 4).groups = vec![GroupReport { complete: true, ..serving }];
-    assert_eq!(needs(&records, 5), (false, false));
-}
-
-#[test]
 fn no_column_changes_hands_by_choice_while_a_node_of_its_group_is_halting() {
     let (mut records, mut controller) = cluster();
     report_of(&mut records, 0).leaving = true;

@@ -54,6 +54,10 @@ impl Holdings {
         self.missing_runs == 0
     }
 
+    pub fn missing_runs(&self) -> Run {
+        self.missing_runs as Run
+    }
+
     /// Sets the column that every run should come to hold.
     pub fn want(&mut self, column: u8) {
         self.wanted = column;

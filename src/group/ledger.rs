@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use crate::native::{LoggerId, Receipt, SessionId};
 use crate::protocol::peer::{Past, Posting};
 use crate::slots::{SlotMap, Slots};
-use crate::store::Watermarks;
+use crate::store::{Rank, Watermarks};
 
 /// Past either bound the owner has a session forgotten. Its client then joins again.
 const MAX_SESSIONS: usize = 4096;
@@ -21,6 +21,8 @@ pub struct Ledger {
     receipts: usize,
     pub past: SlotMap<Past>,
     pub marks: SlotMap<Watermarks>,
+    pub era: u64,
+    pub sealed_at: Rank,
     is_restoring: bool,
 }
 
@@ -67,6 +69,8 @@ impl Ledger {
                 self.is_restoring = self.restoring().count() > 0;
             }
             Posting::Watermarks(slots, marks) => self.marks.set(slots, marks),
+            Posting::Era(era) => self.era = era,
+            Posting::Sealed(rank) => self.sealed_at = rank,
         }
     }
 
@@ -88,6 +92,8 @@ impl Ledger {
         let marks = self.marks.runs().filter(|run| run.1 != Watermarks::default());
         (sessions.chain(past.map(|(slots, past)| Posting::Past(slots, past))))
             .chain(marks.map(|(slots, marks)| Posting::Watermarks(slots, marks)))
+            .chain((self.era > 0).then_some(Posting::Era(self.era)))
+            .chain((self.sealed_at.mark > 0).then_some(Posting::Sealed(self.sealed_at)))
     }
 
     pub fn is_restoring(&self) -> bool {

@@ -10,16 +10,18 @@ mod results;
 pub mod rule;
 mod scrub;
 mod shard;
+mod succession;
 mod tenure;
 
 pub use convert::Meter;
-pub use owner::{PIECE_BYTES, Page};
+pub use owner::{Duty, PIECE_BYTES, Page};
 pub use results::WINDOW as REQUEST_WINDOW;
 pub use shard::{Shard, Tally};
+pub use succession::Succession;
 
 use crate::cluster::{Layout, Node, Spec, View};
 use crate::output::Loan;
-use crate::protocol::peer::{Body, Conversion, Replication, Run, Scrub};
+use crate::protocol::peer::{Body, Conversion, Handover, Replication, Run, Scrub};
 use crate::time::Time;
 
 /// Carries messages to other nodes, or back to this one: in order per channel, and exactly once
@@ -48,6 +50,12 @@ pub struct Custody {
     pub is_sealed: bool,
 }
 
+impl Custody {
+    fn keeps_snapshots(self) -> bool {
+        self.replay_wait_us.is_some()
+    }
+}
+
 /// What a shard is lent for the length of one call.
 pub struct Context<'a> {
     pub spec: &'a Spec,
@@ -69,6 +77,10 @@ impl Context<'_> {
 
     fn send_log(&mut self, to: Node, column: u8, step: Replication<'_>) {
         self.send(to, Body::Log { column, step });
+    }
+
+    fn send_handover(&mut self, to: Node, column: u8, step: Handover) {
+        self.send(to, Body::Handover { column, step });
     }
 
     fn send_followers(&mut self, column: u8, step: Replication<'_>) {

@@ -43,6 +43,16 @@ pub enum Rule {
     Budget,
     /// The budget takes its grants back from clients that have stopped.
     Revoke,
+    /// A former owner keeps its shard, and saves it if it halts, until the new one is in charge.
+    KeepUntilInCharge,
+    /// A substitute answers nothing until every whole shard has promised to stay for its rebuild.
+    HelpersStay,
+    /// A new owner's snapshots outrank the last one of the owner before, whatever the clocks say.
+    OutrankPredecessor,
+    /// The snapshots after a restore outrank all before it, even those that it did not see.
+    NewEra,
+    /// A restore does not give up on a column's owner that has halted, until it is removed.
+    AwaitHalted,
 }
 
 impl Rule {

@@ -7,7 +7,7 @@ mod snapshot;
 use super::Context;
 use super::arena::Arena;
 use super::convert::{Executor, Leader, Target, Work};
-use super::owner::{Ground, Owner};
+use super::owner::{Ground, Owner, RestoreCounts};
 use super::replica::Replica;
 use super::rule::Rule;
 use super::scrub::Scrubber;
@@ -41,6 +41,7 @@ pub struct Tally {
     pub unstable_bytes: u64,
     pub counts: Counts,
     pub is_restoring: bool,
+    pub restores: RestoreCounts,
     pub recovery: Work,
 }
 
@@ -91,13 +92,17 @@ impl Shard {
         }
     }
 
-    /// Ends the shard. If it was an owner, its successor need not wait out its lease.
-    /// Returns what is slow to drop.
-    pub fn retire(self, cx: &mut Context<'_>) -> Box<dyn Send> {
+    /// Ends the shard's part in the group. If it was an owner, its successor need not wait out its
+    /// lease.
+    pub fn retire(&self, cx: &mut Context<'_>) {
         let successor = cx.view.owner(self.role.column).filter(|_| self.owner.is_some());
         if let Some(successor) = successor.filter(|&node| node != cx.me) {
             cx.send_log(successor, self.role.column, Replication::Release);
         }
+    }
+
+    /// Gives what is slow to drop.
+    pub fn scrap(self) -> Box<dyn Send> {
         Box::new((self.arena.surrender(), self.replicas))
     }
 
@@ -244,7 +249,8 @@ impl Shard {
     /// Fills in what the controller needs to know.
     pub fn report(&self, report: &mut GroupReport) {
         report.has_shard = true;
-        let has_resumed = self.owner.as_ref().is_some_and(Owner::is_serving);
+        let has_resumed =
+            self.owner.as_ref().is_some_and(|it| it.is_serving() && it.charge.is_taken);
         report.restoring = has_resumed && self.is_restoring();
         report.serving = has_resumed && !report.restoring;
         report.complete = self.arena.holdings.has_all() && self.has_indexes();
@@ -279,6 +285,7 @@ impl Shard {
             unstable_bytes: self.owner.as_ref().map_or(0, Owner::unstable_bytes),
             counts: self.owner.as_ref().map(Owner::counts).unwrap_or_default(),
             is_restoring: self.is_restoring(),
+            restores: self.owner.as_ref().map(|owner| owner.restores).unwrap_or_default(),
             recovery: self.executor.work,
         }
     }

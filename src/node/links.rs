@@ -224,6 +224,12 @@ impl Links {
         self.peers.iter().filter(|peer| peer.is_suspected && !peer.has_ended).map(|peer| peer.node)
     }
 
+    /// Whether `node` is silent, or known to have ended.
+    pub fn is_out_of_reach(&self, node: Node) -> bool {
+        let is_heard = |peer: &Peer| peer.node == node && !peer.is_suspected && !peer.has_ended;
+        node != self.me && !self.peers.iter().any(is_heard)
+    }
+
     /// `mates` share a group with us. The others take turns, so that heartbeats do not grow with
     /// the cluster.
     pub fn heartbeat(&mut self, mates: impl Iterator<Item = Node> + Clone) {

@@ -162,12 +162,18 @@ counters! {
     snapshot_failures: Total,
     /// Snapshots that are damaged, of a newer format, or of another cluster.
     snapshots_refused: Level,
+    /// Snapshots that were in the data directory, and are gone.
+    snapshots_missing: Level,
     /// The Unix second at which this node last finished a snapshot.
     snapshot_last_time: Level,
     /// Columns of this node's that are being restored.
     columns_restoring: Level,
     /// What is left of the snapshots that this node is reading for a restore.
     restore_remaining_bytes: Level,
+    /// Restores that went without a file, a directory or a node, and so may have lost keys.
+    restores_incomplete: Total,
+    /// Slots that were opened without a snapshot, as all are at the very first start.
+    restore_empty_slots: Total,
     /// Writes that native clients have sent again from their logs.
     replayed_writes: Total,
     /// Shards that do not yet hold their target column throughout.

@@ -8,22 +8,20 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use tokio::sync::{mpsc, watch};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use super::admin::{Admin, State};
 use super::coordinator::{Coordinator, Reading};
+use super::host::Machine;
 use super::notify::Manager;
 use super::signals::{Stop, StopSignals};
-use super::snapshot::{Archivist, Directory};
+use super::snapshot::{Archivist, Directory, LocalDisk};
+use super::stopping::{FLUSH_TIME, Stopping};
 use super::worker::Workers;
 use super::{Config, Server};
 use crate::cluster::{Node, NodeId, Registration, Report};
 use crate::sys::PeerPort;
 
-/// How long a node that is told to stop waits for its shards to be taken from it.
-const LEAVE_TIMEOUT: Duration = Duration::from_secs(3);
-/// Time for its last replies to go out.
-const FLUSH_TIME: Duration = Duration::from_millis(100);
 const READY_POLL: Duration = Duration::from_millis(10);
 const MAX_ORDERS: usize = 16;
 
@@ -37,9 +35,8 @@ pub async fn run(
     // Not before: once a process has changed its user, the kernel refuses its old RDMA descriptors.
     let peers = PeerPort::open(peers, config.transport)?;
     let mut signals = StopSignals::catch()?;
-    let directory =
-        config.snapshots.as_ref().map(|it| Directory::open(&it.directory)).transpose()?;
-    if directory.is_some() {
+    let disk = config.snapshots.as_ref().map(|it| LocalDisk::lock(&it.directory)).transpose()?;
+    if disk.is_some() {
         signals.catch_halt()?;
     }
     let admin = admin.map(|listener| Admin::start(listener, config.secret.clone()));
@@ -51,15 +48,19 @@ pub async fn run(
     };
     records.spec.check()?;
     ensure!(records.layout.fits(&records.spec), "the layout is damaged");
-    directory.iter().try_for_each(Directory::mark_running)?;
+    let directory = match config.snapshots.as_ref().zip(disk) {
+        Some((settings, disk)) => Some(Directory::mark_running(disk, &settings.directory).await?),
+        None => None,
+    };
     let is_protected = records.spec.is_protected();
     let reading = watch::Sender::new(Reading::new(records));
     let workers = Rc::new(Workers::start(&config, node, &reading.borrow(), clients, peers)?);
     coordinator.take_sizes_from(workers.clone());
     let (report, intent) = (watch::Sender::new(None), watch::Sender::new(Report::default()));
     let (orders, ordered) = mpsc::channel(MAX_ORDERS);
+    let host = Machine(workers.clone());
     let archivist = config.snapshots.as_ref().zip(directory).map(|(settings, directory)| {
-        Archivist::new(node, settings, directory, workers.clone(), reading.subscribe())
+        Archivist::new(node, settings, directory, host.clone(), reading.subscribe())
     });
     let state = State {
         node,
@@ -79,20 +80,13 @@ pub async fn run(
         };
         manager.stopping();
         let hands_over = is_protected && how == Stop::Leave;
-        let handing_over = async {
-            if hands_over {
-                intent.send_modify(|intent| intent.leaving = true);
-                leave(node, report.subscribe(), reading.subscribe()).await;
-            }
-        };
-        let Some(archivist) = &archivist else {
-            handing_over.await;
-            return Ok(());
-        };
-        let announce = || intent.send_modify(|intent| intent.halting = true);
+        let (report, reading) = (report.subscribe(), reading.subscribe());
+        let stopping = Stopping { node, host: &host, intent: &intent, report, reading };
         tokio::select! {
-            saved = archivist.close(hands_over.then_some(handing_over), announce) => saved,
-            _ = signals.next() => bail!("stopped before the last snapshot was written"),
+            stopped = stopping.run(hands_over, archivist.as_deref()) => stopped,
+            _ = signals.next(), if archivist.is_some() => {
+                bail!("stopped before the last snapshot was written")
+            }
         }
     };
     let Err(error) = tokio::select! {
@@ -172,29 +166,4 @@ async fn merge_reports(
             changed = intent.changed() => changed?,
         }
     }
-}
-
-/// Waits until others have this node's columns, so that they need not wait out its leases.
-async fn leave(
-    node: Node,
-    mut report: watch::Receiver<Option<Report>>,
-    mut reading: watch::Receiver<Reading>,
-) {
-    let has_no_shard = |report: &Option<Report>| {
-        report.iter().flat_map(|report| &report.groups).all(|group| !group.has_shard)
-    };
-    let owned: Vec<_> = reading.borrow().records.columns_owned_by(node).collect();
-    // A release queues behind updates. Only its successor's serving shows that it has arrived.
-    let is_replaced = |Reading { records, .. }: &Reading| {
-        let mut successors = owned.iter().filter_map(|&column| records.owner_report(column));
-        !records.has_shards(node) && successors.all(|report| report.serving)
-    };
-    let handed_over = async {
-        _ = report.wait_for(has_no_shard).await;
-        _ = reading.wait_for(is_replaced).await;
-    };
-    if timeout(LEAVE_TIMEOUT, handed_over).await.is_err() {
-        tracing::warn!("leaving with shards that the cluster could not spare or take over in time");
-    }
-    sleep(FLUSH_TIME).await;
 }

@@ -2,8 +2,9 @@
 
 pub mod admin;
 mod control;
-mod coordinator;
+pub mod coordinator;
 pub mod etcd;
+pub mod host;
 mod journal;
 pub mod local;
 pub mod log;
@@ -13,6 +14,7 @@ pub mod scrubs;
 mod signals;
 pub mod snapshot;
 mod standalone;
+pub mod stopping;
 pub mod tls;
 mod worker;
 

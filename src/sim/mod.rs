@@ -4,14 +4,17 @@
 mod audit;
 mod caller;
 mod client;
+mod control;
 mod coordinator;
 mod crowd;
+mod disk;
 mod faults;
 mod history;
 mod network;
 mod objection;
 mod process;
 mod shaper;
+mod site;
 mod socket;
 mod tests;
 mod workload;

@@ -22,6 +22,7 @@ pub struct Process {
     pub wake_at_us: Vec<u64>,
     pub is_paused: bool,
     pub is_leaving: bool,
+    pub is_halting: bool,
     pub is_draining: bool,
     reports: Vec<Option<Report>>,
     clock: Clock,
@@ -103,6 +104,7 @@ impl Process {
             wake_at_us: vec![u64::MAX; cores.into()],
             is_paused: false,
             is_leaving: false,
+            is_halting: false,
             is_draining: false,
             reports: vec![None; cores.into()],
             clock,
@@ -180,8 +182,12 @@ impl Process {
 
     /// The node's report, once every worker has given one.
     pub fn report(&self) -> Option<Report> {
-        let mut merged =
-            Report { leaving: self.is_leaving, draining: self.is_draining, ..Report::default() };
+        let mut merged = Report {
+            leaving: self.is_leaving,
+            halting: self.is_halting,
+            draining: self.is_draining,
+            ..Report::default()
+        };
         for report in &self.reports {
             merged.merge(report.as_ref()?);
         }

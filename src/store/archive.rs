@@ -12,11 +12,7 @@ use crate::slots::Slots;
 pub enum Archive<'a> {
     /// What a node can restore the column from. It repeats this until the cue is `Open`.
     Offer {
-        node: u32,
-        /// How many nodes it knows of.
-        nodes: u32,
-        /// It last stopped with a snapshot of all that it had acknowledged.
-        is_clean: bool,
+        from: Offer,
         /// An encoded list of [`Cover`].
         #[serde(with = "serde_bytes")]
         covers: &'a [u8],
@@ -38,7 +34,37 @@ pub enum Archive<'a> {
     /// A snapshot is safely on disk.
     Commit(Cover),
     /// Asks for the marks of the request's slot, and for a snapshot that is later than `after`.
-    Inquire { after: Option<u64> },
+    /// The node has a file of the rank `held`, which every snapshot from now on must outrank.
+    Inquire { after: Option<u64>, held: Rank },
+}
+
+/// What a node says of itself when it offers its files.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Offer {
+    pub node: u32,
+    /// How many nodes it knows of.
+    pub nodes: u32,
+    /// It last stopped with a snapshot of all that it had acknowledged.
+    pub is_clean: bool,
+    pub stock: Stock,
+    /// The latest era of any of its files.
+    pub era: u64,
+    /// The column's last owner has halted with its newest file, and is expected back.
+    pub expects_owner: bool,
+}
+
+/// Whether a node's data directory has what it should.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Stock {
+    /// No node has used it before: this is a first start, or the directory was lost.
+    New,
+    /// It never had a snapshot, and the node has not seen the cluster serve.
+    #[default]
+    Empty,
+    /// Nothing is missing, and the cluster has served before.
+    Intact,
+    /// Files that it had are gone.
+    Incomplete,
 }
 
 impl Archive<'_> {
@@ -58,6 +84,22 @@ impl Archive<'_> {
 pub struct Cover {
     pub slots: Slots,
     pub mark: u64,
+    pub era: u64,
+}
+
+/// Of two snapshots of a slot, the one of higher rank is the later.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Rank {
+    /// Rises with each restore. Marks alone would not do: a restore that goes without the newest
+    /// file cannot know how far the column's clock had got.
+    pub era: u64,
+    pub mark: u64,
+}
+
+impl Cover {
+    pub fn rank(self) -> Rank {
+        Rank { era: self.era, mark: self.mark }
+    }
 }
 
 /// The marks of the two latest snapshots.
@@ -107,11 +149,9 @@ mod tests {
 
     #[test]
     fn a_step_whose_contents_are_cut_short_or_padded_is_unsound() {
-        let covers = encoded(&vec![Cover { slots: Slots::ALL, mark: 1 }]);
+        let covers = encoded(&vec![Cover { slots: Slots::ALL, mark: 1, era: 1 }]);
         assert_only_whole_is_sound(&covers, |covers| Archive::Offer {
-            node: 1,
-            nodes: 1,
-            is_clean: true,
+            from: Offer::default(),
             covers,
         });
         let (flags, deadline, timestamp, chosen_cas, is_stale) = Default::default();

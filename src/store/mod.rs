@@ -39,7 +39,7 @@ mod room;
 #[cfg(test)]
 mod tests;
 
-pub use archive::{Archive, Cover, Cue, Watermarks};
+pub use archive::{Archive, Cover, Cue, Offer, Rank, Stock, Watermarks};
 pub use change::{Change, Item, Journal, Summary, Value};
 pub use column::Column;
 pub use command::{Action, Bid, Cas, Command, Count, Fetch, Invalidate, Mode, Position};

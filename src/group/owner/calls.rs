@@ -8,8 +8,9 @@ use crate::protocol::peer::{Entry, Past, Posting};
 use crate::slots::{Slots, slot_of};
 use crate::store::{Action, Blocked, Cas, Command, Count, Item, Mode, Outcome, Record};
 
-/// No clock is this far behind, so a timestamp further ahead is not one that a column gave out.
-const MAX_LEAD_US: u64 = 365 * 86_400_000_000;
+/// How far past a restore's own clock the timestamps from before it may lie, since wall clocks
+/// differ and step back. A replay moves the clock, so this is also how far a client can.
+const MAX_LEAD_US: u64 = 600_000_000;
 
 impl Owner {
     pub(super) fn post(&mut self, posting: Posting, ground: &mut Ground<'_>) {
@@ -26,7 +27,6 @@ impl Owner {
     ) -> Result<Answer, Blocked> {
         let (ledger, clock) = (&ground.replica.contents.ledger, ground.clock());
         let slot = || call.slot().unwrap_or_else(|| slot_of(key));
-        let is_plausible = |timestamp| timestamp <= clock.max(cx.now.unix_us + MAX_LEAD_US);
         match call {
             Call::Join { nonce, logger, .. } => {
                 return Ok(self.join(slot(), nonce, logger, ground, cx));
@@ -55,13 +55,13 @@ impl Owner {
             {
                 return Ok(Answer::Stranger);
             }
-            Call::Replay { timestamp, state, .. } if is_plausible(timestamp) => {
+            Call::Replay { timestamp, state, .. } => {
                 self.replay(key, timestamp, state, ground, cx)?;
             }
-            Call::Trimmed { slots, through, .. } if is_plausible(through) => {
+            Call::Trimmed { slots, through, .. } => {
+                let through = through.min(self.latest_plausible(slots.start(), ground, cx));
                 self.heed_trim(slots, through, ground, cx);
             }
-            Call::Replay { .. } | Call::Trimmed { .. } => {}
             Call::Poll { session, .. } => {
                 let logger = ground.replica.contents.ledger.note_poll(session, cx.now.mono_us);
                 if let (Some(restore), Some(logger)) = (&mut self.restore, logger) {
@@ -97,7 +97,7 @@ impl Owner {
         let session = xxhash_rust::xxh3::xxh3_64_with_seed(&timestamp.to_le_bytes(), nonce);
         self.post(Posting::Join { session, logger, confirmed: 0, timestamp }, ground);
         if let (Some(restore), Some(logger), true) = (&mut self.restore, logger, is_restoring) {
-            restore.await_replay(logger, slots);
+            restore.await_replay(logger, slots, true);
         }
         let restored_at =
             ground.replica.contents.ledger.past.within(slots).map(|run| match run.1 {
@@ -149,8 +149,20 @@ impl Owner {
         Ok(Receipt { verdict, timestamp: item.cas, flags: item.flags, deadline: item.deadline })
     }
 
+    /// The highest timestamp that `slot` can have given a client.
+    fn latest_plausible(&self, slot: u16, ground: &Ground<'_>, cx: &Context<'_>) -> u64 {
+        let restored_at = match (ground.replica.contents.ledger.past.get(slot), &self.restore) {
+            (Past::Restoring, Some(restore)) => restore.phase_began_at,
+            (Past::Restored { opened_at, .. }, _) => opened_at,
+            _ => 0,
+        };
+        restored_at.saturating_add(MAX_LEAD_US).max(ground.clock()).max(cx.now.unix_us)
+    }
+
     /// An item that is older than an acknowledged write is stale, however late that comes out. A
     /// key that holds nothing may have been deleted since, and only a restore can rule that out.
+    ///
+    /// A timestamp that is too far ahead is believed only so far as to remove the item.
     fn replay(
         &mut self,
         key: &[u8],
@@ -160,8 +172,12 @@ impl Owner {
         cx: &Context<'_>,
     ) -> Result<(), Blocked> {
         let past = ground.replica.contents.ledger.past.get(slot_of(key));
+        let is_plausible = timestamp <= self.latest_plausible(slot_of(key), ground, cx);
         let restore = self.restore.as_mut().filter(|_| past == Past::Restoring);
-        let is_latest = restore.is_some_and(|restore| restore.note_replay(key, timestamp, cx));
+        let is_latest = restore.is_some_and(|restore| {
+            restore.doubted_replays += u64::from(!is_plausible);
+            restore.note_replay(key, timestamp, cx)
+        });
         let applies = match (ground.replica.contents.column.peek(key), past) {
             // It was written after the restore, whatever the clocks say.
             (Some(item), Past::Restored { opened_at, .. }) if item.cas > opened_at => false,
@@ -169,8 +185,10 @@ impl Owner {
             (None, _) => is_latest,
         };
         store!(self, ground, cx, mut store => {
-            store.advance(timestamp);
-            match state {
+            if is_plausible {
+                store.advance(timestamp);
+            }
+            match state.filter(|_| is_plausible) {
                 _ if !applies => Ok(()),
                 None => store.import(key, None).map(drop),
                 Some(State { flags, deadline, value }) => {

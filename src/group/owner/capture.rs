@@ -3,15 +3,19 @@
 //! The scan meets every item that is there throughout. So it holds each write up to the mark, or a
 //! later one to the same key.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 
 use super::{Ground, Owner};
 use crate::cluster::{Assignment, ColumnId};
 use crate::group::Context;
+use crate::group::arena::Arena;
+use crate::group::log::Log;
+use crate::group::replica::{Contents, Replica};
+use crate::group::rule::Rule;
 use crate::native::LoggerId;
 use crate::protocol::peer::{Posting, Xid};
 use crate::slots::{SlotMap, Slots};
-use crate::store::{Archive, Blocked, Cover, Cue, Watermarks};
+use crate::store::{Archive, Blocked, Cover, Cue, Rank, Watermarks};
 
 /// What an owner has been asked for, and is doing about it.
 #[derive(Default)]
@@ -20,17 +24,28 @@ pub struct Captures {
     current: Option<Capture>,
     /// The mark of the last that could not be written.
     failed: u64,
-    /// When slots were last sealed for a move. Later writes to them are the target's.
-    sealed_at: u64,
+    /// Whether the last snapshot was written, once that has been tried.
+    is_last_written: Option<bool>,
+    /// The column's era and clock after each update, back to one that is stable.
+    ranks: VecDeque<(Xid, Rank)>,
 }
 
 struct Capture {
     mark: u64,
+    is_last: bool,
     flush_at: u32,
-    /// The slots that were here when it began, each with its own mark.
-    began_with: Vec<(Assignment, u64)>,
+    /// The slots that were here when it began, each with its own rank.
+    began_with: Vec<(Assignment, Rank)>,
     /// Where the scan is, or the last update that it may have seen.
     position: Result<u64, Xid>,
+}
+
+/// Where an owner stands with a last snapshot that it owes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Duty {
+    Due,
+    /// The column is not whole here, or the file could not be written.
+    Unable,
 }
 
 /// How a scan goes on.
@@ -43,7 +58,49 @@ pub enum Page {
         covers: Vec<Cover>,
         flush_at: u32,
         loggers: BTreeSet<LoggerId>,
+        /// It was taken without a lease, so the column's owner may be another by now.
+        is_sealed: bool,
     },
+}
+
+impl Captures {
+    /// Call it when all that `replica` holds is in sealed updates.
+    pub(super) fn note_sealed(&mut self, log: &Log, replica: &Replica, cx: &Context<'_>) {
+        if cx.custody.keeps_snapshots() {
+            self.ranks.pop_back_if(|last| last.0 == log.sealed());
+            self.ranks.push_back((log.sealed(), rank_of(replica)));
+            while self.ranks.get(1).is_some_and(|next| next.0 <= log.stable()) {
+                self.ranks.pop_front();
+            }
+        }
+    }
+
+    /// The column's era and clock as far as every heir knows them.
+    fn stable_rank(&self, log: &Log, replica: &Replica) -> Rank {
+        if log.latest() == log.stable() || !Rule::OutrankPredecessor.holds() {
+            return rank_of(replica);
+        }
+        self.ranks.iter().rfind(|it| it.0 <= log.stable()).map(|it| it.1).unwrap_or_default()
+    }
+
+    /// Ends the scan with this mark.
+    pub fn end(&mut self, mark: u64, has_failed: bool) {
+        let Some(capture) = self.current.take_if(|it| it.mark == mark) else { return };
+        if capture.is_last {
+            self.is_last_written = Some(!has_failed && capture.position.is_err());
+        } else if has_failed {
+            self.failed = mark;
+        }
+    }
+
+    /// Gives up a scan whose mark needs a lease.
+    pub fn keep_only_last(&mut self) {
+        self.current.take_if(|it| !it.is_last);
+    }
+}
+
+fn rank_of(replica: &Replica) -> Rank {
+    Rank { era: replica.contents.ledger.era, mark: replica.contents.column.summary().last_cas }
 }
 
 impl Ground<'_> {
@@ -74,34 +131,70 @@ impl Ground<'_> {
 }
 
 impl Owner {
+    /// `None`: it has acknowledged nothing, or has written its last snapshot.
+    pub fn duty(&self, replica: &Replica, arena: &Arena) -> Option<Duty> {
+        let is_whole = arena.holdings.has_all() && !replica.contents.ledger.is_restoring();
+        match self.captures.is_last_written {
+            _ if !self.charge.is_taken => None,
+            Some(true) => None,
+            None if is_whole => Some(Duty::Due),
+            _ => Some(Duty::Unable),
+        }
+    }
+
     /// Begins a scan if one is wanted and can be had, and gives its mark.
     ///
-    /// A node that is sealed needs no lease, since its peers may be gone. But it may have been
-    /// deposed, so its mark must not follow the clock, or it would pass for the latest.
+    /// The last needs no lease, since the peers may be gone. So there may be a new owner, whose
+    /// snapshots must outrank it. Its mark is one past the clock that every new owner inherits.
     pub fn begin_capture(&mut self, ground: &mut Ground<'_>, cx: &Context<'_>) -> Option<u64> {
-        let is_sealed = cx.custody.is_sealed;
-        let may_begin = if is_sealed { self.heeded.is_some() } else { self.may_answer(cx) };
-        let is_whole = ground.arena.holdings.has_all() && self.restore.is_none();
-        if !(self.captures.is_wanted && may_begin && is_whole) {
+        let is_last = cx.custody.is_sealed;
+        let may_begin = is_last || (self.captures.is_wanted && self.may_answer(cx));
+        if !may_begin || self.duty(ground.replica, ground.arena) != Some(Duty::Due) {
             return None;
         }
-        let next = ground.clock() + 1;
+        let stable = self.captures.stable_rank(&self.log, ground.replica);
         let mark = store!(self, ground, cx, mut store => {
             store.flush_if_due();
-            if is_sealed { store.advance(next) } else { store.tick() }
+            if is_last { stable.mark + 1 } else { store.tick() }
         });
-        let sealed = ground.replica.contents.tenure.sealed().map(|it| it.slots);
-        let mut marks = SlotMap::default();
-        marks.set(Slots::ALL, mark);
-        sealed.into_iter().for_each(|slots| marks.set(slots, self.captures.sealed_at));
+        let Contents { column, tenure, ledger, .. } = &ground.replica.contents;
+        let rank = Rank { era: if is_last { stable.era } else { ledger.era }, mark };
+        let mut ranks = SlotMap::default();
+        ranks.set(Slots::ALL, rank);
+        tenure.sealed().into_iter().for_each(|it| ranks.set(it.slots, ledger.sealed_at.min(rank)));
         let began_with = ground.holdings(cx).into_iter().flat_map(|held| {
-            let runs = marks.within(held.slots).filter(|run| run.1 > 0);
-            runs.map(move |(slots, mark)| (Assignment { slots, ..held }, mark))
+            let runs = ranks.within(held.slots).filter(|run| run.1.mark > 0);
+            runs.map(move |(slots, rank)| (Assignment { slots, ..held }, rank))
         });
-        let flush_at = ground.replica.contents.column.summary().flush_at;
-        let capture = Capture { mark, flush_at, began_with: began_with.collect(), position: Ok(0) };
+        let (flush_at, began_with) = (column.summary().flush_at, began_with.collect());
+        let capture = Capture { mark, is_last, flush_at, began_with, position: Ok(0) };
         (self.captures.current, self.captures.is_wanted) = (Some(capture), false);
         Some(mark)
+    }
+
+    /// Moves the clock past the mark of any last snapshot of an earlier owner. Deletes do not move
+    /// it, and the wall clock may be behind.
+    pub(super) fn outrank_predecessor(&mut self, ground: &mut Ground<'_>, cx: &Context<'_>) {
+        if Rule::OutrankPredecessor.holds() {
+            let past_its_mark = ground.clock() + 2;
+            store!(self, ground, cx, mut store => store.advance(past_its_mark));
+        }
+    }
+
+    pub(super) fn raise_era(&mut self, era: u64, ground: &mut Ground<'_>) {
+        if era > ground.replica.contents.ledger.era {
+            self.post(Posting::Era(era), ground);
+        }
+    }
+
+    /// Makes sure that the next snapshot outranks a file that a restore went without.
+    fn outrank(&mut self, file: Rank, ground: &mut Ground<'_>, cx: &Context<'_>) {
+        let own = rank_of(ground.replica);
+        if self.restore.is_none() && (file.era > own.era || file.mark > own.mark) {
+            self.raise_era(file.era, ground);
+            store!(self, ground, cx, mut store => store.advance(file.mark));
+            self.captures.is_wanted |= rank_of(ground.replica) != own;
+        }
     }
 
     /// Appends the next records of the scan with this mark. `None`: there is no such scan.
@@ -126,6 +219,7 @@ impl Owner {
                     covers: capture.covers(&ground.holdings(cx)),
                     flush_at: capture.flush_at,
                     loggers: ground.replica.contents.ledger.loggers(cx.now.mono_us),
+                    is_sealed: capture.is_last,
                 });
             }
         };
@@ -133,16 +227,10 @@ impl Owner {
         Some(Page::More)
     }
 
-    /// Ends the scan with this mark.
-    pub fn end_capture(&mut self, mark: u64, has_failed: bool) {
-        if self.captures.current.take_if(|it| it.mark == mark).is_some() && has_failed {
-            self.captures.failed = mark;
-        }
-    }
-
     pub(super) fn note_seal(&mut self, ground: &mut Ground<'_>, cx: &Context<'_>) {
-        if cx.custody.replay_wait_us.is_some() {
-            self.captures.sealed_at = store!(self, ground, cx, mut store => store.tick());
+        if cx.custody.keeps_snapshots() {
+            store!(self, ground, cx, mut store => store.tick());
+            self.post(Posting::Sealed(rank_of(ground.replica)), ground);
         }
     }
 
@@ -154,7 +242,11 @@ impl Owner {
         cx: &Context<'_>,
     ) -> Result<Cue, Blocked> {
         match step {
-            Archive::Commit(Cover { slots, mark }) => {
+            // It is from before a restore, or has been overtaken by another that is wanted.
+            Archive::Commit(cover) if cover.era != ground.replica.contents.ledger.era => {
+                Ok(Cue::Taken)
+            }
+            Archive::Commit(Cover { slots, mark, .. }) => {
                 let runs: Vec<_> = ground.replica.contents.ledger.marks.within(slots).collect();
                 for (slots, Watermarks { newest, .. }) in
                     runs.into_iter().filter(|run| run.1.newest < mark)
@@ -166,13 +258,13 @@ impl Owner {
                 }
                 Ok(Cue::Taken)
             }
-            Archive::Inquire { after } => {
+            Archive::Inquire { after, held } => {
+                self.outrank(held, ground, cx);
                 let ((slots, marks), captures) =
                     (ground.marks_around(slot, cx), &mut self.captures);
                 let after = after.filter(|&after| marks.newest <= after);
-                let has_failed = after.is_some_and(|after| {
-                    captures.failed > after || cx.custody.replay_wait_us.is_none()
-                });
+                let has_failed = after
+                    .is_some_and(|after| captures.failed > after || !cx.custody.keeps_snapshots());
                 let begun = captures.current.as_ref().map_or(0, |it| it.mark);
                 captures.is_wanted |= !has_failed && after.is_some_and(|after| begun <= after);
                 Ok(Cue::Standing { slots, marks, clock: ground.clock(), has_failed })
@@ -185,11 +277,11 @@ impl Owner {
 impl Capture {
     /// Slots that have left meanwhile took their items with them.
     fn covers(&self, held: &[Assignment]) -> Vec<Cover> {
-        let kept = self.began_with.iter().flat_map(|&(began, mark)| {
+        let kept = self.began_with.iter().flat_map(|&(began, Rank { era, mark })| {
             held.iter().filter(move |it| it.place == began.place).filter_map(move |it| {
                 let start = it.slots.start().max(began.slots.start());
                 let slots = (start, it.slots.end().min(began.slots.end())).try_into().ok()?;
-                Some(Cover { slots, mark })
+                Some(Cover { slots, mark, era })
             })
         });
         kept.collect()

@@ -248,7 +248,8 @@ impl Owner {
                 let (last_cas, flush_at) = (summary.last_cas, summary.flush_at);
                 departure.phase = Phase::Opening;
                 (departure.may_be_open, departure.full_until_us) = (true, None);
-                departure.send(Transfer::Open { last_cas, flush_at }, out);
+                let era = ground.replica.contents.ledger.era;
+                departure.send(Transfer::Open { last_cas, flush_at, era }, out);
             }
             Phase::Opened => self.let_go(slot_move, ground, cx),
             _ => {}

@@ -26,6 +26,7 @@ mod answers;
 mod backlog;
 mod calls;
 mod capture;
+mod charge;
 mod departure;
 mod freezer;
 mod lease;
@@ -40,12 +41,14 @@ use std::collections::BTreeMap;
 use self::answers::Answers;
 use self::backlog::Backlog;
 use self::capture::Captures;
-pub use self::capture::Page;
+pub use self::capture::{Duty, Page};
+use self::charge::Charge;
 use self::departure::Departure;
 use self::freezer::Freezer;
 use self::lease::Lease;
 use self::recorder::Unstable;
 use self::restore::Restore;
+pub use self::restore::RestoreCounts;
 use self::tenancy::Bounce;
 use super::Context;
 use super::arena::Arena;
@@ -96,7 +99,9 @@ pub struct Owner {
     departure: Option<Departure>,
     bounces: Vec<Bounce>,
     restore: Option<Restore>,
+    pub restores: RestoreCounts,
     pub captures: Captures,
+    pub charge: Charge,
     /// Arena bytes that a request waits for.
     pub demands: Vec<std::ops::Range<usize>>,
 }
@@ -131,7 +136,9 @@ impl Owner {
             departure: None,
             bounces: Vec::new(),
             restore: None,
+            restores: RestoreCounts::default(),
             captures: Captures::default(),
+            charge: Charge::default(),
             demands: Vec::new(),
         }
     }
@@ -145,10 +152,7 @@ impl Owner {
     }
 
     pub fn may_answer(&self, cx: &Context<'_>) -> bool {
-        self.is_serving()
-            && self.heeded.is_some()
-            && self.lease.is_held(cx)
-            && !cx.custody.is_sealed
+        self.is_serving() && self.charge.is_taken && self.lease.is_held(cx) && !cx.custody.is_sealed
     }
 
     pub fn counts(&self) -> Counts {
@@ -164,6 +168,7 @@ impl Owner {
         self.freezer = Freezer::default();
         self.inspections = Inspections::default();
         self.copy_cursor = None;
+        self.charge.enter_epoch();
         if let Phase::Syncing(received) = &mut self.phase {
             received.clear();
             cx.send_followers(column, Replication::Sync);
@@ -224,12 +229,15 @@ impl Owner {
             self.stabilise(column, cx);
             self.heed_map(ground, cx);
             self.begin_restore(ground, cx);
+            self.take_charge(ground, cx);
             self.run_waiting(ground, cx);
             self.copy_index(ground.replica);
-            self.seal(column, cx);
+            self.seal(ground.replica, cx);
             self.release_bounces(column, cx);
             let top = ground.replica.contents.column.summary().top;
             self.freezer.answer(self.log.stable(), top, &ground.arena.holdings, cx);
+        } else if self.charge.is_taken {
+            self.take_charge(ground, cx);
         }
         Ok(())
     }
@@ -264,6 +272,7 @@ impl Owner {
         if resumed.len() < cx.view.followers(replica.id).count() && Rule::AllResume.holds() {
             return;
         }
+        self.captures.note_sealed(&self.log, replica, cx);
         let (stable, needs_index) = (self.log.stable(), resumed.values().any(|&needs| needs));
         self.phase =
             Phase::Serving(cx.view.followers(replica.id).map(|node| (node, stable)).collect());
@@ -295,10 +304,11 @@ impl Owner {
         self.copied = self.log.latest();
     }
 
-    fn seal(&mut self, column: u8, cx: &mut Context<'_>) {
+    fn seal(&mut self, replica: &Replica, cx: &mut Context<'_>) {
         if self.log.open_bytes() > 0 {
-            let (xid, stable) = (self.log.latest(), self.log.stable());
+            let (column, xid, stable) = (replica.id, self.log.latest(), self.log.stable());
             send_update(column, xid, stable, self.log.seal(), cx);
+            self.captures.note_sealed(&self.log, replica, cx);
             self.stabilise(column, cx);
         }
     }
@@ -312,7 +322,10 @@ impl Owner {
             // The followers should not hold it until the next update happens to tell them.
             self.lease.ask(column, self.log.stable(), cx);
         }
-        self.answers.release(self.log.stable(), column, cx);
+        // The mark of a last snapshot covers only what was stable when it began.
+        if !cx.custody.is_sealed {
+            self.answers.release(self.log.stable(), column, cx);
+        }
     }
 
     /// Renews the lease and lets the followers drain their buffers.

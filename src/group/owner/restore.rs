@@ -10,12 +10,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use tracing::{info, warn};
 
 use super::{Ground, Owner};
+use crate::cluster::GroupId;
 use crate::frame;
 use crate::group::Context;
+use crate::group::rule::Rule;
 use crate::native::LoggerId;
 use crate::protocol::peer::{Past, Posting};
 use crate::slots::{SlotMap, Slots, slot_of};
-use crate::store::{Archive, Blocked, Cover, Cue, Record};
+use crate::store::{Archive, Blocked, Cover, Cue, Record, Stock};
 
 /// Longer gaps between ticks are times when no one could have been heard.
 const MAX_TICK_US: u64 = 100_000;
@@ -33,6 +35,14 @@ pub struct Restore {
     nodes: usize,
     /// No write can have been acknowledged after the snapshots.
     is_clean: bool,
+    /// What the nodes have said of their directories.
+    stocks: BTreeSet<Stock>,
+    /// It has gone on without some node.
+    has_given_up: bool,
+    /// The latest era that any node knows of.
+    era: u64,
+    /// The column's clock when the phase began.
+    pub phase_began_at: u64,
     /// Slots that have no snapshot yet may hold items of an earlier attempt.
     has_leftovers: bool,
     /// Where the scan is that removes them from the slots that are to be loaded next.
@@ -40,15 +50,26 @@ pub struct Restore {
     /// How long the phase has lasted, and when that was last brought up to date.
     elapsed_us: u64,
     ticked_us: u64,
-    /// When, within the phase, the node that it is loading from was last heard.
+    /// When, within the phase, it last had a reason to go on waiting for a node.
     heard_us: u64,
-    /// Clients that have yet to replay the run that begins with this slot.
-    awaited: BTreeSet<(LoggerId, u16)>,
+    /// Clients that have yet to replay the run that begins with this slot, and whether each has begun.
+    awaited: BTreeMap<(LoggerId, u16), bool>,
     /// The latest replayed timestamp by the key's hash, so that a delete is not undone. A collision
     /// can only cost a miss.
     replayed: BTreeMap<u64, u64>,
     /// Replays that found that table full.
     refused_replays: u64,
+    /// Replays that were too far ahead of the clock to be believed.
+    pub doubted_replays: u64,
+}
+
+/// What an owner's restores have gone without.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct RestoreCounts {
+    /// Restores that had reason to think that a snapshot was missing.
+    pub incomplete: u64,
+    /// Slots that were opened without a snapshot.
+    pub empty_slots: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -76,6 +97,10 @@ impl Restore {
             offers,
             nodes: 1,
             is_clean: true,
+            stocks: BTreeSet::new(),
+            has_given_up: false,
+            era: 0,
+            phase_began_at: 0,
             has_leftovers,
             clearing: None,
             elapsed_us: 0,
@@ -84,6 +109,7 @@ impl Restore {
             awaited,
             replayed,
             refused_replays: 0,
+            doubted_replays: 0,
         }
     }
 
@@ -99,11 +125,12 @@ impl Restore {
         }
         let offered =
             self.offers.iter().flat_map(|(&node, it)| it.iter().map(move |it| (node, it)));
-        let useful = offered.filter_map(|(node, &Cover { slots, mark })| {
-            let slots = self.loaded_below(slots, 1).next().filter(|_| mark > 0)?;
-            Some((node, Cover { slots, mark }))
+        let useful = offered.filter_map(|(node, &cover)| {
+            let slots = self.loaded_below(cover.slots, 1).next().filter(|_| cover.mark > 0)?;
+            Some((node, Cover { slots, ..cover }))
         });
-        let best = useful.max_by_key(|(_, cover)| cover.mark);
+        let best = useful.max_by_key(|(_, cover)| cover.rank());
+        self.phase_began_at = ticket;
         self.clearing = (self.has_leftovers && best.is_some()).then_some(0);
         self.enter(best.map_or(Phase::Replaying, |(node, cover)| Phase::Loading {
             node,
@@ -122,9 +149,9 @@ impl Restore {
         self.phase == Phase::Replaying
     }
 
-    pub fn await_replay(&mut self, logger: LoggerId, run: Slots) {
+    pub fn await_replay(&mut self, logger: LoggerId, run: Slots, has_begun: bool) {
         if self.awaited.len() < MAX_AWAITED {
-            self.awaited.insert((logger, run.start()));
+            self.awaited.insert((logger, run.start()), has_begun);
         }
     }
 
@@ -151,11 +178,58 @@ impl Restore {
         *latest == timestamp
     }
 
+    fn count_empty_slots(&self) -> u64 {
+        self.loaded_below(Slots::ALL, 1).map(|slots| u64::from(slots.count())).sum()
+    }
+
+    /// Why the files that it has loaded may not be the newest that were written.
+    fn gap(&self) -> Option<&'static str> {
+        let any = |stock| self.stocks.contains(&stock);
+        if self.has_given_up {
+            Some("a node was silent")
+        } else if any(Stock::Incomplete) {
+            Some("files are missing from a node's data directory")
+        } else if any(Stock::Intact) && any(Stock::New) {
+            Some("a node's data directory is new, though the cluster is not")
+        } else if any(Stock::Intact) && self.count_empty_slots() > 0 {
+            Some("no node has a snapshot of some slots")
+        } else {
+            None
+        }
+    }
+
+    fn awaits_clients(&self) -> bool {
+        self.awaited.values().any(|&has_begun| has_begun || !self.is_clean)
+    }
+
     /// No file knows of a client that began after it was written, so there is always some wait.
     fn is_over(&self, cx: &Context<'_>) -> bool {
-        let patience_us = if self.awaited.is_empty() { 0 } else { cx.spec.give_up_after_ms * 1000 };
+        let patience_us = if self.awaits_clients() { cx.spec.give_up_after_ms * 1000 } else { 0 };
         let wait_us = cx.custody.replay_wait_us.unwrap_or(0).max(patience_us);
-        self.takes_replays() && (self.is_clean || self.elapsed_us >= wait_us)
+        self.takes_replays() && (self.lacks_nothing() || self.elapsed_us >= wait_us)
+    }
+
+    fn lacks_nothing(&self) -> bool {
+        self.is_clean && self.gap().is_none()
+    }
+
+    /// Logs and counts what it has gone without.
+    fn report(&self, group: GroupId, column: u8, counts: &mut RestoreCounts) {
+        let empty_slots = self.count_empty_slots();
+        counts.empty_slots += empty_slots;
+        if let Some(cause) = self.gap() {
+            counts.incomplete += 1;
+            warn!(group, column, empty_slots, "the restore may have lost keys: {cause}");
+        }
+        if !self.lacks_nothing() && self.awaits_clients() {
+            warn!(group, column, "opening without the logs of clients that have not come back");
+        }
+        if let refused @ 1.. = self.refused_replays {
+            warn!(group, column, "{refused} replays may be lost: too many keys for the column");
+        }
+        if let doubted @ 1.. = self.doubted_replays {
+            warn!(group, column, "{doubted} replays are lost: their timestamps are too far ahead");
+        }
     }
 }
 
@@ -167,7 +241,7 @@ impl Owner {
         ground: &mut Ground<'_>,
         cx: &Context<'_>,
     ) {
-        if cx.custody.replay_wait_us.is_some() {
+        if cx.custody.keeps_snapshots() {
             self.post(Posting::Past(slots, Past::Restoring), ground);
             // If the slots leave meanwhile, what is dropped then must include what is still to come.
             store!(self, ground, cx, mut store => store.tick());
@@ -195,11 +269,16 @@ impl Owner {
     ) -> Result<Cue, Blocked> {
         let Some(mut restore) = self.restore.take() else { return Ok(Cue::Open) };
         let cue = match (step, restore.phase) {
-            (Archive::Offer { node, nodes, is_clean, covers }, _) => {
+            (Archive::Offer { from, covers }, phase) => {
                 let offer = frame::decode(covers).expect("checked on arrival");
-                restore.is_clean &= is_clean;
-                restore.nodes = restore.nodes.max(nodes as usize);
-                Ok(self.hear_offer(&mut restore, node, offer, ground, cx))
+                restore.is_clean &= from.is_clean;
+                restore.stocks.insert(from.stock);
+                if from.expects_owner && phase == Phase::Gathering && Rule::AwaitHalted.holds() {
+                    restore.heard_us = restore.elapsed_us;
+                }
+                restore.era = restore.era.max(from.era);
+                restore.nodes = restore.nodes.max(from.nodes as usize);
+                Ok(self.hear_offer(&mut restore, from.node, offer, ground, cx))
             }
             (Archive::Load { ticket, records }, Phase::Loading { ticket: due, cover, .. })
                 if ticket == due =>
@@ -222,7 +301,9 @@ impl Owner {
                 for run in
                     ground.holdings(cx).into_iter().filter(|run| run.slots.overlaps(cover.slots))
                 {
-                    loggers.iter().for_each(|&logger| restore.await_replay(logger, run.slots));
+                    loggers
+                        .iter()
+                        .for_each(|&logger| restore.await_replay(logger, run.slots, false));
                 }
                 store!(self, ground, cx, mut store => {
                     let is_flushed = (1..=cx.now.unix_secs()).contains(&flush_at);
@@ -252,7 +333,7 @@ impl Owner {
             Phase::Loading { node, cover, .. } if node == from => {
                 restore.heard_us = restore.elapsed_us;
                 // It has found the file damaged.
-                !offer.iter().any(|it| it.mark == cover.mark && it.slots.overlaps(cover.slots))
+                !offer.iter().any(|it| it.rank() == cover.rank() && it.slots.overlaps(cover.slots))
             }
             _ => false,
         };
@@ -310,17 +391,17 @@ impl Owner {
             if let Phase::Loading { node, .. } = restore.phase {
                 restore.offers.remove(&node);
             }
-            restore.is_clean = false;
+            (restore.is_clean, restore.has_given_up) = (false, true);
             restore.choose(store!(self, ground, cx, mut store => store.tick()));
         }
         if !restore.is_over(cx) {
             return self.restore.insert(restore).clearing.is_some();
         }
-        if !restore.is_clean && !restore.awaited.is_empty() {
-            warn!(group, column, "opening without the logs of clients that have not come back");
-        }
-        if let refused @ 1.. = restore.refused_replays {
-            warn!(group, column, "{refused} replays may be lost: too many keys for the column");
+        restore.report(group, column, &mut self.restores);
+        if Rule::NewEra.holds() {
+            // Of a file that no node offered, only the wall clock can tell that it is earlier.
+            let known = restore.era.max(ground.replica.contents.ledger.era);
+            self.raise_era(known.saturating_add(1).max(cx.now.unix_us), ground);
         }
         let opened_at = store!(self, ground, cx, mut store => store.tick());
         for (slots, progress) in restore.slots.runs() {

@@ -131,7 +131,7 @@ impl Owner {
             _ => self.write(gateway, request, errand, ground, cx),
         };
         if self.log.open_bytes() >= BATCH_BYTES {
-            self.seal(request.column, cx);
+            self.seal(ground.replica, cx);
         }
         result
     }

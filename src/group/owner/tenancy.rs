@@ -121,9 +121,10 @@ impl Owner {
             Transfer::Item { key, parcel } => {
                 return store!(self, ground, cx, store => store.import(key, parcel));
             }
-            Transfer::Open { last_cas, flush_at } => {
+            Transfer::Open { last_cas, flush_at, era } => {
                 let was_idle = contents.tenure.is_idle(slot_move.place.id);
                 store!(self, ground, cx, mut store => store.succeed(slots, last_cas, flush_at, was_idle));
+                self.raise_era(era, ground);
                 self.amend_tenure(Term::Place(slot_move), ground);
                 // The source may be about to leave, and its files with it.
                 self.captures.is_wanted = true;

@@ -1,12 +1,14 @@
 //! Snapshots of the column that a shard owns.
 
 use super::Shard;
-use crate::group::{Context, Page};
+use crate::cluster::{Node, State};
+use crate::group::{Context, Duty, Page};
+use crate::protocol::peer::Handover;
 
 impl Shard {
-    /// Asks for a snapshot. False if it owns no column.
-    pub fn want_snapshot(&mut self) -> bool {
-        self.owner.as_mut().map(|owner| owner.captures.is_wanted = true).is_some()
+    /// Asks for a snapshot, if it owns a column.
+    pub fn want_snapshot(&mut self) {
+        self.owner.iter_mut().for_each(|owner| owner.captures.is_wanted = true);
     }
 
     /// See [`Owner::begin_capture`](super::Owner::begin_capture), and the calls after it.
@@ -19,7 +21,27 @@ impl Shard {
     }
 
     pub fn end_capture(&mut self, mark: u64, has_failed: bool) {
-        self.owner.iter_mut().for_each(|owner| owner.end_capture(mark, has_failed));
+        self.owner.iter_mut().for_each(|owner| owner.captures.end(mark, has_failed));
+    }
+
+    /// The column whose last snapshot it owes, if any.
+    pub fn duty(&self) -> Option<(u8, Duty)> {
+        Some((self.role.column, self.owner.as_ref()?.duty(self.owned_replica()?, &self.arena)?))
+    }
+
+    /// From now on it is kept only for its last snapshot.
+    pub fn depose(&mut self) {
+        self.owner.iter_mut().for_each(|owner| owner.captures.keep_only_last());
+    }
+
+    /// Whether it has been given the column of a failed owner, and is not in charge of it yet.
+    pub fn is_taking_over(&self) -> bool {
+        self.role.state == State::Converting
+            && self.owner.as_ref().is_some_and(|owner| !owner.charge.is_taken)
+    }
+
+    pub fn hear_handover(&mut self, from: Node, step: Handover) {
+        self.owner.iter_mut().for_each(|owner| owner.charge.hear(from, step));
     }
 
     pub(super) fn is_restoring(&self) -> bool {

@@ -59,6 +59,8 @@ pub(super) fn add_totals(counters: &mut Counters, tally: &Tally) {
     counters.evictions += tally.counts.evictions;
     counters.reclaimed += tally.counts.reclaimed;
     counters.crc_failures += tally.counts.crc_failures;
+    counters.restores_incomplete += tally.restores.incomplete;
+    counters.restore_empty_slots += tally.restores.empty_slots;
     let (work, jobs) = (&tally.recovery, |shape: Shape| tally.recovery.jobs[shape as usize]);
     counters.recovery_bytes_sent += work.bytes_sent;
     counters.recovery_bytes_received += work.bytes_received;

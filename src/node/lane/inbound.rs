@@ -106,7 +106,7 @@ impl Lane {
         sink: &mut Sink<'_>,
     ) -> Result<(), Malformed> {
         let known = self.groups.get_mut(&group).filter(|known| known.view.epoch >= epoch);
-        let Some(Group { view, shard, scrub, gossip, .. }) = known else {
+        let Some(Group { view, shard, succession, scrub, gossip, .. }) = known else {
             let has_closed = self.shared.layout.has_closed(group);
             return has_closed.then_some(()).ok_or(Malformed("a message ahead of its view"));
         };
@@ -133,6 +133,15 @@ impl Lane {
                 gateway.learn(news);
                 gateway.reroute(id, sequence, sink);
                 forward(gateway.route(id), column, shard, cx);
+            }
+            (Body::Handover { column, step }, shard) => {
+                if view.owner(column) == Some(cx.me) {
+                    shard.iter_mut().for_each(|shard| shard.hear_handover(from, step));
+                }
+                if view.owner(column) == Some(from) {
+                    succession.hear(from, column, step, cx);
+                    succession.tidy(view, |shard| self.host.discard(shard.scrap()));
+                }
             }
             (Body::Request(request), Some(shard)) => shard.hear_request(from, request, cx)?,
             (Body::Log { column, step }, Some(shard)) => shard.hear_log(from, column, step, cx)?,

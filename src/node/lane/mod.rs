@@ -4,6 +4,7 @@
 mod figures;
 mod gossip;
 mod inbound;
+mod snapshots;
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -21,7 +22,7 @@ use crate::cluster::{
     Assignment, ColumnId, Generation, GroupId, GroupReport, Layout, Node, Spec, View,
 };
 use crate::frame;
-use crate::group::{Context, Custody, Post, Shard};
+use crate::group::{Context, Custody, Post, Shard, Succession};
 use crate::native::Answer;
 use crate::protocol::peer::{Body, Errand, Findings, Malformed};
 use crate::queue::ByteQueue;
@@ -70,6 +71,7 @@ pub struct Shared {
 struct Group {
     view: View,
     shard: Option<Shard>,
+    succession: Succession,
     scrub: ScrubRequest,
     /// The figures that change with every write, as of the last heartbeat or view.
     sizes: GroupReport,
@@ -162,8 +164,8 @@ impl Lane {
         for (_, group) in self.groups.extract_if(.., |&group, _| layout.has_closed(group)) {
             if let Some(shard) = group.shard {
                 figures::add_totals(&mut self.retired, &shard.tally());
-                self.host
-                    .discard(shard.retire(&mut self.shared.context(&group.view, &mut self.links)));
+                shard.retire(&mut self.shared.context(&group.view, &mut self.links));
+                self.host.discard(shard.scrap());
             }
             self.links.forget(group.view.group);
         }
@@ -184,8 +186,8 @@ impl Lane {
         }
         let known_losses = known.map(|known| known.losses.clone());
         let group = self.groups.entry(number).or_insert_with(|| {
-            let (scrub, sizes, gossip) = Default::default();
-            Group { view: view.clone(), shard: None, scrub, sizes, gossip }
+            let (succession, scrub, sizes, gossip) = Default::default();
+            Group { view: view.clone(), shard: None, succession, scrub, sizes, gossip }
         });
         group.view = view;
         let view = &group.view;
@@ -194,8 +196,13 @@ impl Lane {
         if let Some(shard) = group.shard.take_if(|shard| !role.is_some_and(|r| shard.can_play(r))) {
             info!(group = number, epoch = view.epoch, "the view no longer needs our shard");
             figures::add_totals(&mut self.retired, &shard.tally());
-            self.host.discard(shard.retire(&mut cx));
+            shard.retire(&mut cx);
+            let losses = known_losses.as_ref().unwrap_or(&view.losses);
+            if let Some(spent) = group.succession.retire(shard, losses, &cx) {
+                self.host.discard(spent.scrap());
+            }
         }
+        group.succession.enter_epoch(&mut cx);
         if let Some(&role) = role {
             let arena = || self.host.arena(cx.spec.arena_bytes());
             let shard = group.shard.get_or_insert_with(|| Shard::new(role, arena(), &cx));

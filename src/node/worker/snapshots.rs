@@ -1,10 +1,11 @@
 //! What the node's control thread asks of a worker, to write snapshots and to restore from them.
 
 use super::Worker;
-use crate::cluster::GroupId;
+use crate::cluster::{ColumnId, GroupId};
 use crate::group::{Context, Custody, Page, Shard};
 use crate::node::Counters;
 use crate::node::cores::Note;
+use crate::node::lane::Lane;
 use crate::store::{Action, Archive, Command, Cue};
 
 impl Worker {
@@ -14,26 +15,45 @@ impl Worker {
         self.change_custody(|custody| custody.replay_wait_us = Some(replay_wait_us));
     }
 
-    /// No column of this worker runs another request, so a snapshot misses nothing acknowledged.
-    pub fn seal(&mut self) {
+    /// `None` if the worker may be sealed. Otherwise a figure that falls as the rebuilds that need
+    /// it go on.
+    pub fn work_left(&self) -> Option<u64> {
+        let needed = self.lanes.iter().filter(|lane| !lane.shared.custody.is_sealed);
+        needed.flat_map(Lane::work_left).reduce(|sum, runs| sum + runs)
+    }
+
+    /// From now on it answers no request, takes charge of no column and promises no help. So the
+    /// snapshots that follow are its last. Returns how many takeovers of its own this cuts short.
+    pub fn seal(&mut self) -> usize {
+        let unsealed = self.lanes.iter().filter(|lane| !lane.shared.custody.is_sealed);
+        let takeovers = unsealed.map(Lane::count_takeovers).sum();
         self.change_custody(|custody| custody.is_sealed = true);
+        takeovers
+    }
+
+    /// The columns whose last snapshot it still owes.
+    pub fn count_unsaved(&self) -> usize {
+        self.lanes.iter().map(Lane::count_unsaved).sum()
+    }
+
+    /// Whether it used to own the column, and may yet write a snapshot of it.
+    pub fn keeps_former_shard(&self, id: ColumnId) -> bool {
+        self.lanes.iter().any(|lane| lane.keeps_former_shard(id))
     }
 
     fn change_custody(&mut self, change: impl Fn(&mut Custody)) {
         self.lanes.iter_mut().for_each(|lane| change(&mut lane.shared.custody));
     }
 
-    /// Asks for a snapshot of each column that it owns, and counts them.
-    pub fn want_snapshots(&mut self) -> usize {
-        let mut count = 0;
-        self.each_shard(|shard, _| count += usize::from(shard.want_snapshot()));
-        count
+    /// Asks for a snapshot of each column that it owns.
+    pub fn want_snapshots(&mut self) {
+        self.each_source(|shard, _| shard.want_snapshot());
     }
 
     /// Begins a snapshot that is wanted and can be had. Its group and mark name it from then on.
     pub fn begin_capture(&mut self) -> Option<(GroupId, u64)> {
         let mut begun = None;
-        self.each_shard(|shard, cx| {
+        self.each_source(|shard, cx| {
             begun = begun.or_else(|| Some((cx.view.group, shard.begin_capture(cx)?)));
         });
         begun
@@ -46,8 +66,8 @@ impl Worker {
         out: &mut Vec<u8>,
     ) -> Option<Page> {
         let mut page = None;
-        self.each_shard(|shard, cx| {
-            if cx.view.group == group {
+        self.each_source(|shard, cx| {
+            if cx.view.group == group && page.is_none() {
                 page = shard.capture_page(mark, out, cx);
             }
         });
@@ -55,7 +75,7 @@ impl Worker {
     }
 
     pub fn end_capture(&mut self, (group, mark): (GroupId, u64), has_failed: bool) {
-        self.each_shard(|shard, cx| {
+        self.each_source(|shard, cx| {
             if cx.view.group == group {
                 shard.end_capture(mark, has_failed);
             }
@@ -74,7 +94,7 @@ impl Worker {
         &mut self.clients.counters
     }
 
-    fn each_shard(&mut self, mut act: impl FnMut(&mut Shard, &mut Context<'_>)) {
-        self.lanes.iter_mut().for_each(|lane| lane.each_shard(&mut act));
+    fn each_source(&mut self, mut act: impl FnMut(&mut Shard, &Context<'_>)) {
+        self.lanes.iter_mut().for_each(|lane| lane.each_source(&mut act));
     }
 }

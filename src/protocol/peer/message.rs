@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Run, Scrub, Xid};
+use super::{Handover, Run, Scrub, Xid};
 use crate::cluster::{
     Assignment, ColumnId, Epoch, Generation, GroupId, GroupReport, Node, Place, View,
 };
@@ -57,6 +57,8 @@ pub enum Body<'a> {
     Moved { column: u8, sequence: u64, news: Assignment },
     /// From a shard to any peer.
     Progress(Progress),
+    /// Between a data column's owner, its former owners and its helpers.
+    Handover { column: u8, step: Handover },
 }
 
 /// Where a shard stands, for operators and for the planning of a resize.
@@ -207,9 +209,11 @@ impl Body<'_> {
             Body::Scrub(Scrub::Content(..) | Scrub::Offer(..) | Scrub::Rewrite(..)) => {
                 Channel::Recovery
             }
-            Body::Log { .. } | Body::Job { .. } | Body::Scrub(_) | Body::Progress(_) => {
-                Channel::Control
-            }
+            Body::Log { .. }
+            | Body::Job { .. }
+            | Body::Scrub(_)
+            | Body::Progress(_)
+            | Body::Handover { .. } => Channel::Control,
         }
     }
 }

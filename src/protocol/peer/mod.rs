@@ -5,6 +5,7 @@
 //! [`Channel`] form a byte stream of [frames](crate::frame), each a [`Message`].
 
 mod entry;
+mod handover;
 mod handshake;
 mod ledger;
 mod message;
@@ -14,6 +15,7 @@ mod transfer;
 
 pub use crate::frame::Malformed;
 pub use entry::{Arrival, Entry, Term};
+pub use handover::Handover;
 pub use handshake::{Handshake, Hello, Identity, NO_LANE, Refusal};
 pub use ledger::{Past, Posting};
 pub use message::{

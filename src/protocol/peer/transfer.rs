@@ -48,5 +48,5 @@ pub enum Transfer<'a> {
         parcel: Option<Parcel<'a>>,
     },
     /// The source has sealed the slots, and has sent everything.
-    Open { last_cas: u64, flush_at: u32 },
+    Open { last_cas: u64, flush_at: u32, era: u64 },
 }

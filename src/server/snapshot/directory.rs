@@ -1,27 +1,37 @@
-//! A node's data directory: which snapshots it holds, and whether the node last stopped cleanly.
+//! A node's data directory: which snapshots it holds, which it ought to, and whether the node last
+//! stopped cleanly.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::ffi::OsStr;
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 
-use super::file::{self, EXTENSION, Fault, Reader, UNFINISHED};
-use crate::store::Cover;
+use super::file::{EXTENSION, Fault, Reader, UNFINISHED, Writer};
+use crate::server::host::Disk;
+use crate::store::{Cover, Stock};
 
 /// This file is there from a node's start until its last snapshots are written.
-const RUNNING: &str = "running";
+pub(super) const RUNNING: &str = "running";
+/// The names of the snapshots, one to a line, so that a missing one is noticed.
+pub(super) const MANIFEST: &str = "manifest";
+const MAX_MANIFEST_BYTES: u64 = 16 << 20;
 
-pub struct Directory {
+pub struct Directory<D> {
+    disk: D,
     path: PathBuf,
     /// All that the last run acknowledged is in a snapshot, or there was no last run.
     pub(super) was_clean: bool,
+    /// As it was found at the start.
+    stock: Cell<Stock>,
     files: RefCell<BTreeMap<PathBuf, Known>>,
     refused: Cell<u64>,
-    lock: File,
+    missing: Cell<u64>,
+    /// Files are missing that a restore may yet need.
+    pub(super) has_gap: Cell<bool>,
 }
 
 struct Known {
@@ -30,39 +40,106 @@ struct Known {
     is_verified: bool,
 }
 
-impl Directory {
-    /// Creates it if need be, and keeps other processes out of it.
-    pub fn open(path: &Path) -> Result<Directory> {
-        let context = || format!("--data-dir: cannot use {path:?}");
-        let lock = lock(path).with_context(context)?;
-        let was_clean = !path.join(RUNNING).try_exists().with_context(context)?;
-        let (files, refused) = Default::default();
-        Ok(Directory { path: path.to_owned(), was_clean, files, refused, lock })
-    }
-
+impl<D: Disk> Directory<D> {
     /// It must come before any write is taken, or a crash would pass for a clean stop.
-    pub fn mark_running(&self) -> Result<()> {
-        let marked = File::create(self.path.join(RUNNING)).and_then(|_| self.lock.sync_all());
-        marked.with_context(|| format!("--data-dir: cannot write to {:?}", self.path))
+    pub async fn mark_running(disk: D, path: &Path) -> Result<Directory<D>> {
+        let marking = async {
+            let was_clean = !disk.exists(&path.join(RUNNING))?;
+            if was_clean {
+                disk.create(&path.join(RUNNING)).await?;
+            } else {
+                // Better to learn now that the directory cannot be written.
+                let probe = path.join(RUNNING).with_extension(UNFINISHED);
+                disk.remove_now(&probe);
+                disk.create(&probe).await?;
+            }
+            disk.sync_directory(path).await.map(|()| was_clean)
+        };
+        let was_clean =
+            marking.await.with_context(|| format!("--data-dir: cannot write to {path:?}"))?;
+        let (stock, files, refused, missing, has_gap) = Default::default();
+        Ok(Directory {
+            disk,
+            path: path.to_owned(),
+            was_clean,
+            stock,
+            files,
+            refused,
+            missing,
+            has_gap,
+        })
     }
 
     /// Reads each file's summary, and clears away those that a crash left unfinished.
     pub(super) async fn survey(&self, cluster: &str) -> Result<()> {
-        let paths = list(&self.path).with_context(|| format!("cannot list {:?}", self.path))?;
-        for path in paths {
+        let paths = self.disk.list(&self.path);
+        for path in paths.with_context(|| format!("cannot list {:?}", self.path))? {
             if path.extension() == Some(UNFINISHED.as_ref()) {
-                let _ = fs::remove_file(path);
+                self.disk.remove_now(&path);
             } else if path.extension() == Some(EXTENSION.as_ref()) {
-                match Reader::open(&path).await.map(|reader| reader.summary) {
+                match Reader::open(self.disk.clone(), &path).await.map(|reader| reader.summary) {
                     Ok(summary) if summary.cluster == cluster => {
-                        self.add(path, summary.covers, false)
+                        let known = Known { covers: summary.covers, is_verified: false };
+                        self.files.borrow_mut().insert(path, known);
                     }
                     Ok(summary) => self.refuse(&path, &Fault::Cluster(summary.cluster)),
                     Err(fault) => self.refuse(&path, &fault),
                 }
             }
         }
+        self.take_stock().await;
         Ok(())
+    }
+
+    async fn take_stock(&self) {
+        let manifest = self.read_manifest().await;
+        let names = manifest.iter().flat_map(|it| it.split(|&byte| byte == b'\n'));
+        for name in names.filter(|name| !name.is_empty()) {
+            let path = self.path.join(OsStr::from_bytes(name));
+            if !self.disk.exists(&path).unwrap_or(false) {
+                self.note_missing(&path);
+            }
+        }
+        let has_files = !self.files.borrow().is_empty() || self.refused() > 0;
+        self.stock.set(match manifest {
+            _ if has_files => Stock::Intact,
+            Some(_) => Stock::Empty,
+            None => Stock::New,
+        });
+        if self.stock.get() == Stock::New {
+            tracing::warn!(
+                "the data directory {:?} is new: unless this is the node's first start, its \
+                 snapshots are lost",
+                self.path
+            );
+        }
+        if manifest.is_none() {
+            self.write_manifest().await;
+        }
+    }
+
+    async fn read_manifest(&self) -> Option<Vec<u8>> {
+        let (file, len_bytes) = self.disk.open(&self.path.join(MANIFEST)).await.ok()??;
+        self.disk.read(&file, 0, len_bytes.min(MAX_MANIFEST_BYTES)).await.ok()
+    }
+
+    /// The manifest only serves to warn, so a failure costs no snapshot.
+    async fn write_manifest(&self) {
+        let mut names = Vec::new();
+        for name in self.files.borrow().keys().filter_map(|path| path.file_name()) {
+            if !name.as_bytes().contains(&b'\n') {
+                names.extend([name.as_bytes(), b"\n"].concat());
+            }
+        }
+        let path = self.path.join(MANIFEST);
+        let writing = async {
+            let mut writer = Writer::create_plain(self.disk.clone(), path.clone()).await?;
+            writer.append(names).await?;
+            writer.commit().await
+        };
+        if let Err(error) = writing.await {
+            tracing::warn!("cannot write {path:?}: {error}");
+        }
     }
 
     /// A name for a new file. No file is ever written over, least of all one that was refused.
@@ -71,11 +148,18 @@ impl Directory {
             let suffix = if n == 0 { String::new() } else { format!("-{n}") };
             self.path.join(format!("{mark}-group-{group}{suffix}.{EXTENSION}"))
         };
-        (0..).map(name).find(|path| !path.exists()).expect("some name is free")
+        let is_free = |path: &PathBuf| !self.disk.exists(path).unwrap_or(false);
+        (0..).map(name).find(is_free).expect("some name is free")
     }
 
-    pub(super) fn add(&self, path: PathBuf, covers: Vec<Cover>, is_verified: bool) {
-        self.files.borrow_mut().insert(path, Known { covers, is_verified });
+    pub(super) async fn create(&self, path: &Path) -> io::Result<Writer<D>> {
+        Writer::create(self.disk.clone(), path.to_owned()).await
+    }
+
+    /// Notes a file that has just been written.
+    pub(super) async fn add(&self, path: PathBuf, covers: Vec<Cover>) {
+        self.files.borrow_mut().insert(path, Known { covers, is_verified: true });
+        self.write_manifest().await;
     }
 
     /// The files that may be sound.
@@ -84,10 +168,10 @@ impl Directory {
     }
 
     /// Opens a file of which every block is sound, or else refuses it.
-    pub(super) async fn read(&self, path: &Path) -> Option<Reader> {
+    pub(super) async fn read(&self, path: &Path) -> Option<Reader<D>> {
         let is_verified = self.files.borrow().get(path)?.is_verified;
         let reading = async {
-            let mut reader = Reader::open(path).await?;
+            let mut reader = Reader::open(self.disk.clone(), path).await?;
             if !is_verified {
                 reader.verify().await?;
             }
@@ -98,11 +182,15 @@ impl Directory {
         Some(reader)
     }
 
-    /// Refuses a file that had seemed sound.
+    /// Gives up a file that had seemed sound.
     pub(super) fn retract(&self, path: &Path, fault: &Fault) {
         let was_known = self.files.borrow_mut().remove(path).is_some();
-        if was_known {
-            self.refuse(path, fault);
+        match fault {
+            _ if !was_known => {}
+            Fault::Unreadable(error) if error.kind() == io::ErrorKind::NotFound => {
+                self.note_missing(path);
+            }
+            _ => self.refuse(path, fault),
         }
     }
 
@@ -111,20 +199,48 @@ impl Directory {
         self.refused.update(|refused| refused + 1);
     }
 
+    fn note_missing(&self, path: &Path) {
+        tracing::warn!("the snapshot {path:?} is missing, so a restore may lose keys");
+        self.missing.update(|missing| missing + 1);
+        self.has_gap.set(true);
+    }
+
     pub(super) fn refused(&self) -> u64 {
         self.refused.get()
     }
 
-    /// Whether a restore from here need not wait for clients' logs.
+    pub(super) fn missing(&self) -> u64 {
+        self.missing.get()
+    }
+
+    /// `has_served`: the node has seen the cluster serve in this run.
+    pub(super) fn stock(&self, has_served: bool) -> Stock {
+        match (self.has_gap.get(), has_served) {
+            (true, _) => Stock::Incomplete,
+            (false, true) => Stock::Intact,
+            (false, false) => self.stock.get(),
+        }
+    }
+
+    /// Whether a restore from here need not wait for the clients that the files list.
     pub(super) fn is_clean(&self) -> bool {
         self.was_clean && self.refused() == 0
     }
 
-    /// Removes a file that later ones have replaced, unless it turns out to be damaged.
-    pub(super) async fn remove(&self, path: &Path) {
-        if !path.exists() || self.read(path).await.is_some() {
-            self.files.borrow_mut().remove(path);
-            match tokio_uring::fs::remove_file(path).await {
+    /// Removes files that later ones have replaced, but for those that turn out to be damaged.
+    pub(super) async fn remove(&self, replaced: Vec<PathBuf>) {
+        let mut doomed = Vec::new();
+        for path in replaced {
+            if !self.disk.exists(&path).unwrap_or(true) || self.read(&path).await.is_some() {
+                self.files.borrow_mut().remove(&path);
+                doomed.push(path);
+            }
+        }
+        if !doomed.is_empty() {
+            self.write_manifest().await;
+        }
+        for path in doomed {
+            match self.disk.remove(&path).await {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => {
                     tracing::warn!("cannot remove the old snapshot {path:?}: {error}");
                 }
@@ -134,49 +250,7 @@ impl Directory {
     }
 
     pub(super) async fn mark_clean(&self) -> io::Result<()> {
-        tokio_uring::fs::remove_file(self.path.join(RUNNING)).await?;
-        file::sync_directory(&self.path).await
+        self.disk.remove(&self.path.join(RUNNING)).await?;
+        self.disk.sync_directory(&self.path).await
     }
-}
-
-/// Moves the snapshots of every `node-*` directory beside those that are `kept` into the first of
-/// them, so that a local cluster can start with fewer nodes than it stopped with.
-pub fn gather_orphans(kept: &[PathBuf]) -> Result<()> {
-    let Some(parent) = kept.first().and_then(|first| first.parent()) else { return Ok(()) };
-    let is_orphan = |path: &PathBuf| {
-        let name = path.file_name().unwrap_or_default().to_string_lossy();
-        name.starts_with("node-") && path.is_dir() && !kept.contains(path)
-    };
-    let heir = lock(&kept[0])?;
-    for orphan in list(parent)?.into_iter().filter(is_orphan) {
-        let _lock = lock(&orphan)?;
-        for path in list(&orphan)? {
-            let name = path.file_name().unwrap_or_default().to_string_lossy();
-            if name == RUNNING {
-                fs::rename(&path, kept[0].join(RUNNING))?;
-            } else if path.extension() == Some(EXTENSION.as_ref()) {
-                let from = orphan.file_name().unwrap_or_default().to_string_lossy();
-                fs::rename(&path, kept[0].join(format!("{from}-{name}")))?;
-            }
-        }
-    }
-    Ok(heir.sync_all()?)
-}
-
-fn lock(path: &Path) -> Result<File> {
-    let missing: Vec<_> = path.ancestors().take_while(|path| !path.exists()).collect();
-    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-    for parent in missing.into_iter().filter_map(Path::parent) {
-        File::open(parent)?.sync_all()?;
-    }
-    let directory = File::open(path)?;
-    match directory.try_lock() {
-        Ok(()) => Ok(directory),
-        Err(TryLockError::WouldBlock) => bail!("another process keeps its snapshots in {path:?}"),
-        Err(TryLockError::Error(error)) => Err(error.into()),
-    }
-}
-
-fn list(path: &Path) -> io::Result<Vec<PathBuf>> {
-    fs::read_dir(path)?.map(|entry| Ok(entry?.path())).collect()
 }

@@ -7,20 +7,19 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
-use tokio_uring::buf::BoundedBuf;
-use tokio_uring::fs::{self, File, OpenOptions};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::frame;
 use crate::native::LoggerId;
+use crate::server::host::Disk;
+use crate::slots::Slots;
 use crate::store::{Cover, Record};
 
 const MAGIC: &[u8; 18] = b"xorcache snapshot\n";
-const FORMAT: u16 = 1;
+const FORMAT: u16 = 2;
 const HEAD_BYTES: u64 = MAGIC.len() as u64 + 2;
 const TAIL_BYTES: u64 = 8;
 /// What a block has before its payload.
@@ -42,12 +41,25 @@ pub struct Summary {
     pub loggers: BTreeSet<LoggerId>,
 }
 
+impl Summary {
+    fn decode(format: u16, block: &[u8]) -> Option<Summary> {
+        if format == FORMAT {
+            return frame::decode(block).ok();
+        }
+        // Format 1 has no eras, so its files rank below all that came after a later restore.
+        let (cluster, flush_at, covers, loggers): (_, _, Vec<(Slots, u64)>, _) =
+            frame::decode(block).ok()?;
+        let covers = covers.into_iter().map(|(slots, mark)| Cover { slots, mark, era: 0 });
+        Some(Summary { cluster, flush_at, covers: covers.collect(), loggers })
+    }
+}
+
 /// Why a file is not used.
 #[derive(Debug, thiserror::Error)]
 pub enum Fault {
     #[error("it is not a snapshot")]
     Foreign,
-    #[error("it has format {0}, and this release reads format {FORMAT}")]
+    #[error("it has format {0}, and this release reads formats 1 to {FORMAT}")]
     Format(u16),
     #[error("it is truncated, or its end is damaged")]
     Truncated,
@@ -60,21 +72,29 @@ pub enum Fault {
 }
 
 /// A file in the making. It gets its name only when all of it is on disk.
-pub struct Writer {
-    file: File,
+pub struct Writer<D: Disk> {
+    disk: D,
+    file: D::File,
     path: PathBuf,
     len_bytes: u64,
     synced_bytes: u64,
 }
 
-impl Writer {
-    pub async fn create(path: PathBuf) -> io::Result<Writer> {
-        let unfinished = path.with_extension(UNFINISHED);
-        let file =
-            OpenOptions::new().write(true).create_new(true).mode(0o600).open(unfinished).await?;
-        let mut writer = Writer { file, path, len_bytes: 0, synced_bytes: 0 };
+impl<D: Disk> Writer<D> {
+    /// Begins a snapshot.
+    pub async fn create(disk: D, path: PathBuf) -> io::Result<Writer<D>> {
+        let mut writer = Writer::create_plain(disk, path).await?;
         writer.append([&MAGIC[..], &FORMAT.to_le_bytes()].concat()).await?;
         Ok(writer)
+    }
+
+    /// Begins a file of any other kind.
+    pub async fn create_plain(disk: D, path: PathBuf) -> io::Result<Writer<D>> {
+        let unfinished = path.with_extension(UNFINISHED);
+        // A stop may have interrupted the making of one of this name.
+        disk.remove_now(&unfinished);
+        let file = disk.create(&unfinished).await?;
+        Ok(Writer { disk, file, path, len_bytes: 0, synced_bytes: 0 })
     }
 
     /// `block` is [`BLOCK_HEAD_BYTES`] of room and then the payload. Gives the buffer back.
@@ -92,74 +112,74 @@ impl Writer {
         frame::encode(summary, &mut block);
         self.write_block(block).await?;
         self.append(offset.to_le_bytes().to_vec()).await?;
-        self.file.sync_all().await?;
-        fs::rename(self.path.with_extension(UNFINISHED), &self.path).await?;
-        sync_directory(self.path.parent().unwrap_or(Path::new("."))).await?;
+        self.commit().await?;
         Ok(self.len_bytes)
     }
 
-    async fn append(&mut self, bytes: Vec<u8>) -> io::Result<Vec<u8>> {
-        let (written, bytes) = self.file.write_all_at(bytes, self.len_bytes).await;
-        written?;
+    /// Gives the file its name.
+    pub async fn commit(&mut self) -> io::Result<()> {
+        self.disk.sync(&self.file).await?;
+        self.disk.rename(&self.path.with_extension(UNFINISHED), &self.path).await?;
+        self.disk.sync_directory(self.path.parent().unwrap_or(Path::new("."))).await
+    }
+
+    pub async fn append(&mut self, bytes: Vec<u8>) -> io::Result<Vec<u8>> {
+        let bytes = self.disk.write(&self.file, self.len_bytes, bytes).await?;
         self.len_bytes += bytes.len() as u64;
         if self.len_bytes - self.synced_bytes >= SYNC_BYTES {
-            self.file.sync_data().await?;
+            self.disk.sync(&self.file).await?;
             self.synced_bytes = self.len_bytes;
         }
         Ok(bytes)
     }
 }
 
-impl Drop for Writer {
+impl<D: Disk> Drop for Writer<D> {
     /// After a failure, the space goes back at once.
     fn drop(&mut self) {
-        let _ = std::fs::remove_file(self.path.with_extension(UNFINISHED));
+        self.disk.remove_now(&self.path.with_extension(UNFINISHED));
     }
 }
 
-pub async fn sync_directory(path: &Path) -> io::Result<()> {
-    File::open(path).await?.sync_all().await
-}
-
 /// A file whose beginning and summary are sound.
-pub struct Reader {
+pub struct Reader<D: Disk> {
     pub summary: Summary,
-    file: File,
+    disk: D,
+    file: D::File,
     offset: u64,
     /// Where the records end.
     end: u64,
 }
 
-impl Reader {
-    pub async fn open(path: &Path) -> Result<Reader, Fault> {
-        // Opening anything else might block.
-        let metadata = std::fs::metadata(path)?;
-        let file =
-            if metadata.is_file() { File::open(path).await? } else { return Err(Fault::Foreign) };
-        let head = read(&file, 0, HEAD_BYTES.min(metadata.len())).await?;
-        match head.split_at(head.len().min(MAGIC.len())) {
+impl<D: Disk> Reader<D> {
+    pub async fn open(disk: D, path: &Path) -> Result<Reader<D>, Fault> {
+        let (file, len_bytes) = disk.open(path).await?.ok_or(Fault::Foreign)?;
+        let head = disk.read(&file, 0, HEAD_BYTES.min(len_bytes)).await?;
+        let format = match head.split_at(head.len().min(MAGIC.len())) {
             (magic, _) if !MAGIC.starts_with(magic) => return Err(Fault::Foreign),
-            (_, &[low, high]) if u16::from_le_bytes([low, high]) != FORMAT => {
-                return Err(Fault::Format(u16::from_le_bytes([low, high])));
-            }
-            _ if metadata.len() < HEAD_BYTES + TAIL_BYTES => return Err(Fault::Truncated),
-            _ => {}
+            (_, &[low, high]) => u16::from_le_bytes([low, high]),
+            _ => return Err(Fault::Truncated),
+        };
+        if !(1..=FORMAT).contains(&format) {
+            return Err(Fault::Format(format));
+        } else if len_bytes < HEAD_BYTES + TAIL_BYTES {
+            return Err(Fault::Truncated);
         }
-        let tail_at = metadata.len() - TAIL_BYTES;
+        let tail_at = len_bytes - TAIL_BYTES;
         let end = u64::from_le_bytes(
-            read(&file, tail_at, TAIL_BYTES).await?.try_into().expect("8 bytes"),
+            disk.read(&file, tail_at, TAIL_BYTES).await?.try_into().expect("8 bytes"),
         );
-        let summary = match read_block(&file, end, tail_at).await {
+        let summary = match read_block(&disk, &file, end, tail_at).await {
             Ok(block)
                 if end >= HEAD_BYTES
                     && end + (BLOCK_HEAD_BYTES + block.len()) as u64 == tail_at =>
             {
-                frame::decode(&block).or(Err(Fault::Damaged(end)))?
+                Summary::decode(format, &block).ok_or(Fault::Damaged(end))?
             }
             Err(fault @ Fault::Unreadable(_)) => return Err(fault),
             _ => return Err(Fault::Truncated),
         };
-        Ok(Reader { summary, file, offset: HEAD_BYTES, end })
+        Ok(Reader { summary, disk, file, offset: HEAD_BYTES, end })
     }
 
     /// The next block's records.
@@ -167,7 +187,7 @@ impl Reader {
         if self.offset == self.end {
             return Ok(None);
         }
-        let payload = read_block(&self.file, self.offset, self.end).await?;
+        let payload = read_block(&self.disk, &self.file, self.offset, self.end).await?;
         if !Record::is_series(&payload) {
             return Err(Fault::Damaged(self.offset));
         }
@@ -188,24 +208,18 @@ impl Reader {
 }
 
 /// The payload of the block at `offset`, which must lie before `end`.
-async fn read_block(file: &File, offset: u64, end: u64) -> Result<Vec<u8>, Fault> {
+async fn read_block<D: Disk>(
+    disk: &D,
+    file: &D::File,
+    offset: u64,
+    end: u64,
+) -> Result<Vec<u8>, Fault> {
     let room = end.checked_sub(offset).and_then(|room| room.checked_sub(BLOCK_HEAD_BYTES as u64));
     let room = room.ok_or(Fault::Damaged(offset))?;
-    let head = read(file, offset, BLOCK_HEAD_BYTES as u64).await?;
+    let head = disk.read(file, offset, BLOCK_HEAD_BYTES as u64).await?;
     let (len, checksum) = head.split_first_chunk().expect("a whole head was read");
     let len = Some(u32::from_le_bytes(*len).into()).filter(|&len| len <= room);
-    let payload = read(file, end - room, len.ok_or(Fault::Damaged(offset))?).await?;
+    let payload = disk.read(file, end - room, len.ok_or(Fault::Damaged(offset))?).await?;
     let is_sound = xxh3_64_with_seed(&payload, offset).to_le_bytes() == checksum;
     if is_sound { Ok(payload) } else { Err(Fault::Damaged(offset)) }
-}
-
-async fn read(file: &File, offset: u64, len: u64) -> io::Result<Vec<u8>> {
-    if len == 0 {
-        return Ok(Vec::new());
-    }
-    // A damaged length must not end the process.
-    let mut buffer = Vec::new();
-    buffer.try_reserve_exact(len as usize)?;
-    let (read, buffer) = file.read_exact_at(buffer.slice(..len as usize), offset).await;
-    read.map(|()| buffer.into_inner())
 }

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use super::LocalDisk;
 use super::file::{EXTENSION, Fault, Reader};
 
 /// What became of each snapshot in `directory`: `Err` with the cause if a node would refuse it.
@@ -25,7 +26,7 @@ pub fn inspect(directory: &Path, cluster: &str) -> io::Result<Vec<(PathBuf, Resu
 }
 
 async fn verify(path: &Path, cluster: &str) -> Result<(), Fault> {
-    let mut reader = Reader::open(path).await?;
+    let mut reader = Reader::open(LocalDisk::default(), path).await?;
     if reader.summary.cluster != cluster {
         return Err(Fault::Cluster(reader.summary.cluster));
     }

@@ -5,12 +5,11 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tokio::task::JoinSet;
-use tokio::time::sleep;
 
 use super::Archivist;
+use crate::server::host::Host;
 use crate::slots::Slots;
-use crate::store::{Archive, Cue};
+use crate::store::{Archive, Cue, Rank};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -24,7 +23,7 @@ pub struct OrderProgress {
     pub failed: Vec<Slots>,
 }
 
-impl Archivist {
+impl<H: Host> Archivist<H> {
     pub fn order(&self) -> OrderProgress {
         self.order.borrow().clone()
     }
@@ -33,11 +32,9 @@ impl Archivist {
     pub fn start_order(self: &Rc<Self>) -> u64 {
         let number = self.order.borrow().number + 1;
         self.order.replace(OrderProgress { number, ..OrderProgress::default() });
-        let mut runs = JoinSet::new();
         for run in self.reading.borrow().records.layout.map.assignments() {
-            runs.spawn_local(self.clone().see_saved(number, run.slots));
+            self.host.spawn(self.clone().see_saved(number, run.slots));
         }
-        runs.detach_all();
         number
     }
 
@@ -45,16 +42,15 @@ impl Archivist {
         // A column's clock holds only for its own slots, and these may move to another.
         let (mut slot, mut asked) = (run.start(), None::<(Slots, u64)>);
         while slot < run.end() && self.order.borrow().number == number {
-            let after = asked.map(|(_, clock)| clock);
-            let (end, has_failed) = match (self.tell(slot, Archive::Inquire { after }).await, asked)
-            {
+            let step = Archive::Inquire { after: asked.map(|it| it.1), held: Rank::default() };
+            let (end, has_failed) = match (self.tell(slot, step).await, asked) {
                 (Some(Cue::Standing { slots, clock, .. }), None) => {
                     asked = Some((slots, clock));
                     continue;
                 }
                 (Some(Cue::Standing { slots, marks, has_failed, .. }), Some((then, clock))) => {
                     if marks.newest <= clock && !has_failed {
-                        sleep(POLL_INTERVAL).await;
+                        self.host.sleep(POLL_INTERVAL).await;
                         continue;
                     }
                     (slots.end().min(then.end()), has_failed)

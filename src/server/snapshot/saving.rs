@@ -5,23 +5,17 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use tokio::time::{Instant, sleep, timeout};
-
 use super::Archivist;
-use super::file::{BLOCK_HEAD_BYTES, Summary, Writer};
+use super::file::{BLOCK_HEAD_BYTES, Summary};
 use crate::cluster::GroupId;
 use crate::group::Page;
 use crate::node::Worker;
-use crate::server::coordinator::Reading;
+use crate::server::host::Host;
 use crate::store::{Archive, Cover, Cue};
-use crate::sys::clock;
 
-const POLL_INTERVAL: Duration = Duration::from_millis(50);
+pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// How long a stalled group, or the coordinator, may hold up snapshots.
-const PATIENCE: Duration = Duration::from_secs(5);
-/// How long a stopping node waits for new owners, which need it to finish their columns.
-const TAKEOVER_TIMEOUT: Duration = Duration::from_secs(60);
+pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 /// Pages gather into blocks of at least this size.
 const BLOCK_BYTES: usize = 64 << 10;
 
@@ -32,77 +26,31 @@ struct Scan {
     name: (GroupId, u64),
 }
 
-impl Archivist {
+impl<H: Host> Archivist<H> {
     pub(super) async fn save_when_due(&self) -> Infallible {
-        let mut due = Instant::now() + self.interval;
+        let (mut due, mut has_compared) = (self.host.now() + self.interval, false);
         loop {
-            sleep(POLL_INTERVAL).await;
-            let is_due = Instant::now() >= due;
+            self.host.sleep(POLL_INTERVAL).await;
+            let is_due = self.host.now() >= due;
             if is_due {
-                due = Instant::now() + self.interval;
+                due = self.host.now() + self.interval;
                 self.on_each_worker(Worker::want_snapshots).await;
             }
-            let saved = self.save_wanted(true).await;
-            if is_due || saved > 0 {
-                // An owner that cannot be reached now is asked again next time.
-                let _ = timeout(self.interval.max(PATIENCE), self.remove_replaced()).await;
+            let saved = self.save_wanted().await;
+            // A column that was restored without this node should soon hear of its files.
+            let is_first = !has_compared && self.has_served();
+            has_compared |= is_first;
+            if is_due || saved > 0 || is_first {
+                self.remove_replaced().await;
             }
         }
     }
 
-    /// Lets the node hand over what it can, stops serving, and saves every column that remains.
-    /// `announce` must have it report that it is halting.
-    pub async fn close(
-        &self,
-        hand_over: Option<impl Future<Output = ()>>,
-        announce: impl FnOnce(),
-    ) -> Result<()> {
-        // Only a node that keeps its columns can vouch for them.
-        let is_clean = hand_over.is_none() && (self.has_served.get() || self.directory.was_clean);
-        if let Some(hand_over) = hand_over {
-            // Those who take the columns may be stopping too, and fail to rebuild them in time.
-            self.on_each_worker(Worker::want_snapshots).await;
-            self.save_wanted(true).await;
-            hand_over.await;
-        }
-        announce();
-        // The records that show it also have the views that were on their way here.
-        let mut reading = self.reading.clone();
-        let heard = reading.wait_for(|it| it.records.is_halting(self.node));
-        let is_current = timeout(PATIENCE, heard).await.is_ok();
-        let unneeded = reading.wait_for(|Reading { records, .. }| {
-            !(records.rebuild_needs(self.node) || is_current && records.takeover_needs(self.node))
-        });
-        let is_needed = timeout(TAKEOVER_TIMEOUT, unneeded).await.is_err();
-        let seal = |worker: &mut Worker| {
-            worker.seal();
-            worker.want_snapshots()
-        };
-        let owned = self.on_each_worker(seal).await;
-        let saved = self.save_wanted(false).await;
-        ensure!(saved >= owned, "only {saved} of this node's {owned} columns have a last snapshot");
-        ensure!(!is_needed, "stopped while a new owner still needed this node for its column");
-        if is_clean {
-            self.directory.mark_clean().await.context("cannot note the clean stop")?;
-        }
-        Ok(())
-    }
-
-    async fn on_each_worker(&self, job: fn(&mut Worker) -> usize) -> usize {
-        let mut sum = 0;
-        for core in 0..self.workers.count() {
-            sum += self.workers.on(core, job).await;
-        }
-        sum
-    }
-
-    /// Returns how many columns it saved. If it `commits`, their owners hear of it.
-    async fn save_wanted(&self, commits: bool) -> usize {
+    /// Returns how many columns it saved.
+    pub(super) async fn save_wanted(&self) -> usize {
         let mut saved = 0;
-        for core in 0..self.workers.count() {
-            while let Some(name @ (group, mark)) =
-                self.workers.on(core, Worker::begin_capture).await
-            {
+        for core in 0..self.host.cores() {
+            while let Some(name @ (group, mark)) = self.host.on(core, Worker::begin_capture).await {
                 let path = self.directory.name(group, mark);
                 let written = self.write(Scan { core, name }, &path).await;
                 let has_failed = written.is_err();
@@ -111,14 +59,11 @@ impl Archivist {
                         group,
                         "a snapshot is given up, since its column changed hands or stalled"
                     ),
-                    Ok(Some(covers)) => {
+                    Ok(Some(commits)) => {
                         saved += 1;
-                        for cover in covers.into_iter().filter(|_| commits) {
-                            let _ = timeout(
-                                PATIENCE,
-                                self.tell(cover.slots.start(), Archive::Commit(cover)),
-                            )
-                            .await;
+                        for cover in commits {
+                            let commit = self.tell(cover.slots.start(), Archive::Commit(cover));
+                            self.host.timeout(PATIENCE, commit).await;
                         }
                     }
                     Err(error) => {
@@ -126,36 +71,37 @@ impl Archivist {
                         self.count(|counters| counters.snapshot_failures += 1).await;
                     }
                 }
-                self.workers.on(core, move |worker| worker.end_capture(name, has_failed)).await;
+                self.host.on(core, move |worker| worker.end_capture(name, has_failed)).await;
             }
         }
         saved
     }
 
-    /// `None`: the scan could not be finished. A column without slots needs no file.
+    /// Gives the covers that the column is to hear of. `None`: the scan could not be finished.
+    /// A column without slots needs no file.
     async fn write(
         &self,
         Scan { core, name }: Scan,
         path: &Path,
     ) -> io::Result<Option<Vec<Cover>>> {
-        let mut writer = Writer::create(path.to_owned()).await?;
-        let (mut block, mut moved_at) = (vec![0; BLOCK_HEAD_BYTES], Instant::now());
-        let (covers, flush_at, loggers) = loop {
+        let mut writer = self.directory.create(path).await?;
+        let (mut block, mut moved_at) = (vec![0; BLOCK_HEAD_BYTES], self.host.now());
+        let (covers, flush_at, loggers, is_sealed) = loop {
             let page;
             let turn = move |worker: &mut Worker| (worker.capture_page(name, &mut block), block);
-            (page, block) = self.workers.on(core, turn).await;
+            (page, block) = self.host.on(core, turn).await;
             let least_bytes = if let Some(Page::More) = page { BLOCK_BYTES } else { 1 };
             if block.len() - BLOCK_HEAD_BYTES >= least_bytes {
                 block = writer.write_block(block).await?;
                 block.truncate(BLOCK_HEAD_BYTES);
             }
             match page {
-                Some(Page::More) => moved_at = Instant::now(),
-                Some(Page::Unsettled) if moved_at.elapsed() < PATIENCE => {
-                    sleep(Duration::from_millis(1)).await
+                Some(Page::More) => moved_at = self.host.now(),
+                Some(Page::Unsettled) if self.host.now() - moved_at < PATIENCE => {
+                    self.host.sleep(Duration::from_millis(1)).await
                 }
-                Some(Page::Last { covers, flush_at, loggers }) => {
-                    break (covers, flush_at, loggers);
+                Some(Page::Last { covers, flush_at, loggers, is_sealed }) => {
+                    break (covers, flush_at, loggers, is_sealed);
                 }
                 _ => return Ok(None),
             }
@@ -165,41 +111,50 @@ impl Archivist {
             let len_bytes = writer
                 .finish(&Summary { cluster, flush_at, covers: covers.clone(), loggers })
                 .await?;
-            self.directory.add(path.to_owned(), covers.clone(), true);
+            self.directory.add(path.to_owned(), covers.clone()).await;
+            self.directory.has_gap.update(|has_gap| has_gap && !self.has_served.get());
+            let unix_secs = self.host.unix_secs();
             self.count(move |counters| {
                 counters.snapshots_written += 1;
                 counters.snapshot_bytes_written += len_bytes;
-                counters.snapshot_last_time = clock::now().unix_secs().into();
+                counters.snapshot_last_time = unix_secs.into();
             })
             .await;
         }
-        Ok(Some(covers))
+        Ok(Some(if is_sealed { Vec::new() } else { covers }))
     }
 
     /// A file goes once each of its slots is in two later ones, here or on other nodes.
-    pub(super) async fn remove_replaced(&self) {
-        for (path, covers) in self.directory.files() {
-            if timeout(PATIENCE, self.is_replaced(&covers)).await == Ok(true) {
-                self.directory.remove(&path).await;
+    async fn remove_replaced(&self) {
+        let mut replaced = Vec::new();
+        let asking = async {
+            for (path, covers) in self.directory.files() {
+                if self.host.timeout(PATIENCE, self.is_replaced(&covers)).await == Some(true) {
+                    replaced.push(path);
+                }
             }
-        }
-        self.count_refusals().await;
+        };
+        // An owner that cannot be reached now is asked again next time.
+        self.host.timeout(self.interval.max(PATIENCE), asking).await;
+        self.directory.remove(replaced).await;
+        self.count_faults().await;
     }
 
+    /// It asks every column of the file's slots, since each must learn of the file's rank.
     async fn is_replaced(&self, covers: &[Cover]) -> bool {
-        for &Cover { slots, mark } in covers {
+        let mut is_replaced = true;
+        for &cover @ Cover { slots, mark, .. } in covers {
             let mut slot = slots.start();
             while slot < slots.end() {
-                match self.tell(slot, Archive::Inquire { after: None }).await {
-                    Some(Cue::Standing { slots, marks, .. })
-                        if marks.durable > mark && slots.contains(slot) =>
-                    {
+                match self.tell(slot, Archive::Inquire { after: None, held: cover.rank() }).await {
+                    Some(Cue::Standing { slots, marks, .. }) if slots.contains(slot) => {
+                        is_replaced &= marks.durable > mark;
                         slot = slots.end();
                     }
                     _ => return false,
                 }
             }
         }
-        true
+        is_replaced
     }
 }

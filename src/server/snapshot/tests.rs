@@ -3,12 +3,14 @@
 use std::fs;
 use std::path::PathBuf;
 
+use super::LocalDisk;
 use super::file::{BLOCK_HEAD_BYTES, Reader, Summary, Writer};
 use crate::frame;
 use crate::slots::Slots;
 use crate::store::{Cover, Record};
 
-const FIXTURE: &[u8] = include_bytes!("../../../tests/fixtures/format-1.snapshot");
+const FORMAT_1: &[u8] = include_bytes!("../../../tests/fixtures/format-1.snapshot");
+const FORMAT_2: &[u8] = include_bytes!("../../../tests/fixtures/format-2.snapshot");
 const START: u64 = 1_700_000_000_000_000;
 
 struct Temporary(PathBuf);
@@ -27,7 +29,7 @@ impl Drop for Temporary {
 
 /// If this fails, the format has changed, and needs a new number and a fixture of its own.
 #[test]
-fn what_is_written_is_format_1() {
+fn what_is_written_is_format_2() {
     let (flags, deadline, chosen_cas, is_stale) = Default::default();
     let item = |key: &'static str, after: u64, value| {
         let (key, timestamp) = (key.as_bytes(), START + after);
@@ -45,10 +47,10 @@ fn what_is_written_is_format_1() {
             Record { deadline: 1_700_000_060, ..item("expired", 5, b"gone") },
         ],
     ];
-    let covers = vec![Cover { slots: Slots::ALL, mark: START + 6 }];
+    let covers = vec![Cover { slots: Slots::ALL, mark: START + 6, era: START }];
     let (file, cluster) = (Temporary::new("written"), "standalone".into());
     tokio_uring::start(async {
-        let mut writer = Writer::create(file.0.clone()).await.unwrap();
+        let mut writer = Writer::create(LocalDisk::default(), file.0.clone()).await.unwrap();
         for records in &blocks {
             let mut block = vec![0; BLOCK_HEAD_BYTES];
             records.iter().for_each(|record| _ = frame::encode(record, &mut block));
@@ -59,7 +61,7 @@ fn what_is_written_is_format_1() {
             .await
             .unwrap();
     });
-    assert_eq!(fs::read(&file.0).unwrap(), FIXTURE);
+    assert_eq!(fs::read(&file.0).unwrap(), FORMAT_2);
 }
 
 #[test]
@@ -67,15 +69,17 @@ fn every_truncation_and_every_changed_byte_is_noticed() {
     let file = Temporary::new("damaged");
     let is_sound = async |bytes: &[u8]| {
         fs::write(&file.0, bytes).unwrap();
-        async { Reader::open(&file.0).await?.verify().await }.await.is_ok()
+        async { Reader::open(LocalDisk::default(), &file.0).await?.verify().await }.await.is_ok()
     };
     tokio_uring::start(async {
-        assert!(is_sound(FIXTURE).await);
-        assert!(!is_sound(&[FIXTURE, &FIXTURE[FIXTURE.len() - 8..]].concat()).await);
-        for at in 0..FIXTURE.len() {
-            let mut changed = FIXTURE.to_vec();
-            changed[at] ^= 1 << (at % 8);
-            assert!(!is_sound(&changed).await && !is_sound(&FIXTURE[..at]).await, "byte {at}");
+        for whole in [FORMAT_1, FORMAT_2] {
+            assert!(is_sound(whole).await);
+            assert!(!is_sound(&[whole, &whole[whole.len() - 8..]].concat()).await);
+            for at in 0..whole.len() {
+                let mut changed = whole.to_vec();
+                changed[at] ^= 1 << (at % 8);
+                assert!(!is_sound(&changed).await && !is_sound(&whole[..at]).await, "byte {at}");
+            }
         }
     });
 }
@@ -85,10 +89,10 @@ fn a_block_with_a_good_checksum_and_no_records_in_it_is_damage() {
     let file = Temporary::new("no-records");
     let (cluster, flush_at, covers, loggers) = Default::default();
     let fault = tokio_uring::start(async {
-        let mut writer = Writer::create(file.0.clone()).await.unwrap();
+        let mut writer = Writer::create(LocalDisk::default(), file.0.clone()).await.unwrap();
         writer.write_block(vec![0xff; BLOCK_HEAD_BYTES + 5]).await.unwrap();
         writer.finish(&Summary { cluster, flush_at, covers, loggers }).await.unwrap();
-        Reader::open(&file.0).await.unwrap().verify().await.unwrap_err()
+        Reader::open(LocalDisk::default(), &file.0).await.unwrap().verify().await.unwrap_err()
     });
     assert_eq!(fault.to_string(), "the block at byte 20 is damaged");
 }

@@ -18,16 +18,7 @@ impl Workers {
         self.favours.len()
     }
 
-    /// Runs `job` on a worker's thread.
-    pub async fn on<T: Send + 'static>(
-        &self,
-        core: usize,
-        job: impl FnOnce(&mut Worker) -> T + Send + 'static,
-    ) -> T {
-        self.start_on(core, |worker, done| drop(done.send(job(worker)))).await
-    }
-
-    /// Likewise, for a job that gives its result later.
+    /// Runs `job` on a worker's thread. It gives its result then, or later.
     pub async fn start_on<T: Send + 'static>(
         &self,
         core: usize,

@@ -8,6 +8,7 @@ mod resize;
 mod restore;
 mod scripted;
 mod scrub;
+mod snapshots;
 
 use std::panic::{self, AssertUnwindSafe};
 

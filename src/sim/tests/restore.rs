@@ -8,7 +8,7 @@ use crate::sim::caller::{Reply, Wire};
 use crate::sim::history::{self, Verb};
 use crate::sim::world::{LEASE_US, Shape, World};
 use crate::slots::{Slots, slot_of};
-use crate::store::{Archive, Cover, Cue, Record};
+use crate::store::{Archive, Cover, Cue, Offer, Record};
 
 const SHAPE: Shape = Shape {
     code: "copies:2",
@@ -23,7 +23,7 @@ const YEAR_US: u64 = 365 * 86_400_000_000;
 
 /// At the end of the clock, every write would get the same CAS token.
 #[test]
-fn replays_cannot_push_the_clock_ever_further() {
+fn replays_cannot_move_the_clock_of_a_column_that_was_never_restored() {
     let mut world = World::new(0, &SHAPE, |_| {});
     world.run_until("the cluster starts", |world| world.is_healed());
     let mut wire = Wire::open(0, &mut world);
@@ -45,7 +45,7 @@ fn replays_cannot_push_the_clock_ever_further() {
         ask(b"key", Call::Replay { session, timestamp: clock + YEAR_US * 3 / 4, state: None });
         clocks.push(clock);
     }
-    assert!(clocks[0] < clocks[1] && clocks[2] < clocks[0] + YEAR_US, "{clocks:?}");
+    assert!(clocks[2] < clocks[0] + 1_000_000, "{clocks:?}");
 }
 
 /// `Unavailable` would leave the client in doubt, though the call has gone nowhere.
@@ -76,8 +76,12 @@ fn tell(world: &mut World, step: Archive<'_>) -> Cue {
 
 fn offer(world: &mut World, node: u32, mark: Option<u64>) -> Cue {
     let mut covers = Vec::new();
-    frame::encode(&Vec::from_iter(mark.map(|mark| Cover { slots: Slots::ALL, mark })), &mut covers);
-    tell(world, Archive::Offer { node, nodes: 1, is_clean: true, covers: &covers })
+    frame::encode(
+        &Vec::from_iter(mark.map(|mark| Cover { slots: Slots::ALL, mark, era: 0 })),
+        &mut covers,
+    );
+    let from = Offer { node, nodes: 1, is_clean: true, ..Offer::default() };
+    tell(world, Archive::Offer { from, covers: &covers })
 }
 
 /// Offers a file until it is asked for, sends its one key, and returns the ticket.

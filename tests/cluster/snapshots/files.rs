@@ -47,7 +47,7 @@ fn a_damaged_snapshot_is_refused_by_name_and_left_alone() {
     let damages: [(Damage, &str); 3] = [
         (|bytes| bytes.truncate(bytes.len() / 2), "it is truncated"),
         (|bytes| bytes[40] ^= 1, "the block at byte 20 is damaged"),
-        (|bytes| bytes[18] = 2, "it has format 2, and this release reads format 1"),
+        (|bytes| bytes[18] = 3, "it has format 3, and this release reads formats 1 to 2"),
     ];
     let mut lone = Lone::start("");
     let mut damaged = Vec::new();

@@ -5,6 +5,8 @@
 mod clean;
 mod crash;
 mod files;
+mod halting;
 mod log;
 mod model;
+mod restore;
 mod site;
