@@ -53,6 +53,8 @@ pub enum Rule {
     NewEra,
     /// A restore does not give up on a column's owner that has halted, until it is removed.
     AwaitHalted,
+    /// An answer shows an item as expired, or a delayed flush as done, only once the log does.
+    StableExpiry,
 }
 
 impl Rule {

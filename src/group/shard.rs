@@ -143,8 +143,8 @@ impl Shard {
         }
     }
 
-    /// Answers a command from this worker on the spot.
-    pub fn run_directly(&mut self, command: &Command<'_>, cx: &Context<'_>) -> Outcome<'_> {
+    /// Answers a command from this worker on the spot, unless it turns out that it must wait.
+    pub fn run_directly(&mut self, command: &Command<'_>, cx: &Context<'_>) -> Option<Outcome<'_>> {
         let (owner, ground) = self.owning().expect("the caller asked first");
         owner.run_directly(command, ground, cx)
     }

@@ -118,6 +118,10 @@ pub trait Journal {
     fn is_followed(&self) -> bool;
     /// Takes a change that the owner has just made.
     fn record(&mut self, change: &Change<'_>);
+    /// Whether a read removes an expired item that it meets. Only tests say no.
+    fn records_expiry(&self) -> bool {
+        true
+    }
     /// Whether these arena bytes hold the column. A substitute's may still hold parity.
     fn is_readable(&self, bytes: Range<usize>) -> bool;
     /// Whether these arena bytes are readable and no conversion has frozen them.

@@ -54,13 +54,16 @@ impl<'a, J: Journal> Store<'a, '_, J> {
         }
     }
 
-    /// A write removes a dead item, so that an owner with a slower clock cannot bring it back.
+    /// A command removes an expired item that it meets, so that no slower clock can bring it back.
+    /// A flush is in the log already, so reads leave its items to the sweep.
     fn find_live(&mut self, hash: u32, command: &Command<'_>) -> Option<EntryId> {
         let id = self.column.index.find(hash, command.key)?;
-        if !self.horizon().is_dead(self.column.index.get(id)) {
+        let (horizon, entry) = (self.horizon(), self.column.index.get(id));
+        if !horizon.is_dead(entry) {
             return Some(id);
         }
-        if command.action.is_write() {
+        let is_expired = horizon.has_passed(entry.deadline()) && self.journal.records_expiry();
+        if command.action.is_write() || is_expired {
             self.discard(id);
         }
         None

@@ -55,10 +55,11 @@ pub fn footprint_bytes(key_len: usize, value_len: u32) -> u64 {
 }
 
 impl<'a, J: Journal> Store<'a, '_, J> {
-    pub(super) fn list(self, cursor: u32) -> Outcome<'a> {
+    /// Removes the expired items that it leaves out, as a read of each would.
+    pub(super) fn list(mut self, cursor: u32) -> Outcome<'a> {
         let (horizon, items) = (self.column.horizon(self.now), &mut self.keeper.draft);
         items.clear();
-        let mut next = Some(cursor);
+        let (mut next, mut expired) = (Some(cursor), Vec::new());
         for _ in 0..BATCH_BUCKETS {
             let Some(cursor) = next.filter(|_| items.len() < BATCH_BYTES) else { break };
             next = self.column.index.scan(cursor, |entry| {
@@ -72,9 +73,14 @@ impl<'a, J: Journal> Store<'a, '_, J> {
                 };
                 if !horizon.is_dead(entry) {
                     frame::encode(&item, items);
+                } else if horizon.has_passed(item.deadline) {
+                    expired.push(item.key.to_vec());
                 }
             });
         }
-        Outcome::Listing { next, items }
+        for key in expired {
+            self.column.find(&key).into_iter().for_each(|id| self.discard(id));
+        }
+        Outcome::Listing { next, items: &self.keeper.draft }
     }
 }

@@ -12,6 +12,7 @@ mod workload;
 
 mod appliance;
 mod budget;
+mod clocks;
 mod codes;
 mod deployment;
 mod differential;

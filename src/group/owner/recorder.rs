@@ -6,8 +6,9 @@ use super::departure::Departure;
 use super::freezer::Freezer;
 use crate::group::arena::Holdings;
 use crate::group::log::Log;
+use crate::group::rule::Rule;
 use crate::protocol::peer::{Entry, Xid};
-use crate::store::{Change, Item, Journal};
+use crate::store::{Change, Item, Journal, Outcome};
 
 const BUCKETS: usize = 2048;
 
@@ -28,6 +29,12 @@ impl Unstable {
     /// Whether what the store holds for `key` might still be undone by a takeover.
     pub fn contains(&self, key: &[u8], log: &Log) -> bool {
         log.latest() > log.stable() && self.buckets[bucket(key)].max(self.last_flush) > log.stable()
+    }
+
+    /// Whether a read's miss rests on an unstable change, such as one that the read itself made: it
+    /// may have removed an expired item, or carried out a delayed flush.
+    pub fn is_behind_miss(&self, outcome: &Outcome<'_>, key: &[u8], log: &Log) -> bool {
+        matches!(outcome, Outcome::Miss) && self.contains(key, log) && Rule::StableExpiry.holds()
     }
 
     /// Notes that the log's latest entry concerns `key`.
@@ -72,6 +79,10 @@ impl Journal for Recorder<'_> {
             }
             Change::Trim { .. } | Change::Advance { .. } => {}
         }
+    }
+
+    fn records_expiry(&self) -> bool {
+        Rule::StableExpiry.holds()
     }
 
     fn is_readable(&self, bytes: Range<usize>) -> bool {

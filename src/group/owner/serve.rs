@@ -49,14 +49,19 @@ impl Owner {
             || self.unstable.contains(command.key, &self.log)
     }
 
-    /// Runs a command that [`Owner::can_run_directly`].
+    /// Runs a command that [`Owner::can_run_directly`]. `None`: a read found its item expired or a
+    /// flush due, and must come again as a request, whose answer waits for the followers.
     pub fn run_directly<'a>(
         &'a mut self,
         command: &Command<'_>,
         ground: Ground<'a>,
         cx: &Context<'_>,
-    ) -> Outcome<'a> {
-        store!(self, ground, cx, store => store.execute(command)).expect("nothing is unconverted")
+    ) -> Option<Outcome<'a>> {
+        let outcome = store!(self, ground, cx, store => store.execute(command));
+        let outcome = outcome.expect("nothing is unconverted");
+        let must_hold = cx.spec.is_protected()
+            && self.unstable.is_behind_miss(&outcome, command.key, &self.log);
+        (!must_hold).then_some(outcome)
     }
 
     /// Takes a gateway's request.
@@ -161,6 +166,7 @@ impl Owner {
             Ok(outcome) => outcome,
             Err(blocked) => return Err(self.demand(blocked)),
         };
+        must_hold |= self.unstable.is_behind_miss(&outcome, command.key, &self.log);
         // A win is logged like a write's result, or a resent fetch would lose it to itself.
         let results = &mut ground.replica.contents.results;
         if let Some(win) = outcome.win() {

@@ -131,7 +131,12 @@ impl Lane {
         let mut cx = self.shared.context(view, &mut self.links);
         let can_run = |shard: &Shard| shard.can_run_directly(asked, command, &cx);
         if route.is_all_sent() && shard.as_ref().is_some_and(can_run) {
-            return shard.as_mut().map(|shard| shard.run_directly(command, &cx));
+            let outcome = shard.as_mut().and_then(|shard| shard.run_directly(command, &cx));
+            if outcome.is_none() {
+                route.push(Waiter::Client(origin), asked, &Errand::Command(*command));
+                self.gateway.stirred.push(id);
+            }
+            return outcome;
         }
         if view.owner(id.column).is_none() {
             // Unlike a request that was on its way, it has surely had no effect.

@@ -99,13 +99,14 @@ fn a_delayed_flush_survives_takeover_and_revives_nothing() {
 }
 
 #[test]
-fn a_plain_get_records_nothing() {
+fn a_get_records_nothing_unless_its_item_has_expired() {
     let mut rig = rig();
     rig.run(b"k", store(Mode::Set, 1, &[1; 100]));
     assert!(rig.get(b"k").is_some());
-    rig.wait(1);
+    assert!(rig.get(b"other").is_none());
+    rig.run(b"", Action::Flush { exptime: 0 });
     assert!(rig.get(b"k").is_none());
-    assert_eq!(rig.mirror.changes, 1);
+    assert_eq!(rig.mirror.changes, 2, "the set and the flush");
 }
 
 #[test]
@@ -127,4 +128,20 @@ fn maintenance_reclaims_the_dead_and_then_rests() {
         Counts { total_items: 3000, reclaimed: 2000, ..Counts::default() }
     );
     rig.check_mirror();
+}
+
+#[test]
+fn whatever_shows_an_item_as_expired_removes_it() {
+    let list = (&b""[..], Action::List(Position::default()));
+    let actions = [GET, Action::Fetch(Fetch::default()), Action::Touch { exptime: 0 }, DELETE];
+    for (key, action) in actions.map(|action| (&b"k"[..], action)).into_iter().chain([list]) {
+        let mut rig = rig();
+        rig.run(b"k", store(Mode::Set, 10, b"v"));
+        let before = rig.now;
+        rig.wait(10);
+        rig.run(key, action);
+        rig.now = before;
+        assert_eq!(rig.mirror.removed, [b"k"], "{action:?}");
+        assert!(rig.get(b"k").is_none(), "{action:?}");
+    }
 }

@@ -21,7 +21,13 @@ pub struct Process {
 impl Process {
     /// Runs `xorcache ARGS -p PORT` on the sandbox's ports.
     pub fn xorcache(sandbox: &Sandbox, args: &str) -> Self {
+        Self::xorcache_in(&[], sandbox, args)
+    }
+
+    /// Likewise, with these environment variables.
+    pub fn xorcache_in(environment: &[(&str, &str)], sandbox: &Sandbox, args: &str) -> Self {
         let mut command = Command::new(BINARY);
+        command.envs(environment.iter().copied());
         command.args(args.split_whitespace()).args(["-p", &sandbox.addr(0).port().to_string()]);
         Self::spawn(command.env("RUST_BACKTRACE", "1"))
     }

@@ -15,17 +15,22 @@ pub struct Server {
 impl Server {
     /// `xorcache local --nodes NODES FLAGS`, ready to serve.
     pub fn cluster(nodes: usize, flags: &str) -> Self {
-        Self::start(nodes, &format!("local --nodes {nodes} {}", with_lease(flags)))
+        Self::cluster_in(&[], nodes, flags)
+    }
+
+    /// Likewise, with these environment variables.
+    pub fn cluster_in(environment: &[(&str, &str)], nodes: usize, flags: &str) -> Self {
+        Self::start(environment, nodes, &format!("local --nodes {nodes} {}", with_lease(flags)))
     }
 
     /// `xorcache serve FLAGS`, ready to serve.
     pub fn standalone(flags: &str) -> Self {
-        Self::start(1, &format!("serve {flags}"))
+        Self::start(&[], 1, &format!("serve {flags}"))
     }
 
-    fn start(nodes: usize, args: &str) -> Self {
+    fn start(environment: &[(&str, &str)], nodes: usize, args: &str) -> Self {
         let sandbox = Sandbox::acquire();
-        let mut process = Process::xorcache(&sandbox, args);
+        let mut process = Process::xorcache_in(environment, &sandbox, args);
         process.wait_ready();
         Self { fleet: find(nodes, &process, &sandbox), process, sandbox }
     }
