@@ -357,6 +357,13 @@ impl Worker {
         counters
     }
 
+    /// The layout and the epoch of `group` that this worker goes by, if it has that group's lane.
+    #[cfg(test)]
+    pub fn knowledge_of(&self, group: GroupId) -> Option<(&crate::cluster::Layout, Option<u64>)> {
+        let lane = self.lanes.iter().find(|lane| lane.number == self.spec.lane_of(group))?;
+        Some((&lane.shared.layout, lane.epoch_of(group)))
+    }
+
     /// This worker's shard of `group`, for checking parity.
     #[cfg(test)]
     pub fn shard(&mut self, group: GroupId) -> Option<&mut crate::group::Shard> {

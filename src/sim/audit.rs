@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::history::{Promise, Request, Verb};
+use super::history::{Limits, Promise, Request, Verb};
 use super::objection::{object, require};
 use super::process::Process;
 use super::world::{LEASE_US, World};
@@ -54,8 +54,8 @@ impl World {
         });
     }
 
-    /// Restarts the dead, waits for healing, and checks everything. Panics if any check fails.
-    pub fn audit(&mut self, promise: Promise) {
+    /// Restarts the dead, and waits for all answers and for healing.
+    pub fn heal(&mut self) {
         for machine in 0..self.machines.len() {
             if self.machines[machine].is_none() {
                 self.start(machine);
@@ -65,15 +65,19 @@ impl World {
         // A fault that has just ended may not have been noticed yet.
         self.run_for(2 * LEASE_US);
         self.run_until("the cluster heals", |world| world.is_healed());
-        let keys = self.history.operations.iter().map(|op| op.request.key + 1).max().unwrap_or(0);
+    }
+
+    /// Heals the cluster and checks everything. Panics if any check fails.
+    pub fn audit(&mut self, promise: Promise) {
+        self.heal();
+        let keys = self.history.keys().last().map_or(0, |last| last + 1);
         let client = self.connect(self.machines.iter().position(Option::is_some).unwrap());
         (0..keys).for_each(|key| _ = self.send(client, Request { key, verb: Verb::Get }));
         self.run_until_answered();
         let counters = self.counters();
         require(promise != Promise::Everything || counters.evictions == 0, "a roomy cache evicted");
-        if let Err(cause) = self.history.check(promise) {
-            object(cause);
-        }
+        require(self.spec().limits.evict || counters.evictions == 0, "a cache with -M evicted");
+        self.check_history(promise);
         require(counters.crc_failures == 0, "a rebuilt value failed its checksum");
         assert_eq!(counters.peer_errors, 0, "a node broke the peer protocol");
 
@@ -88,6 +92,18 @@ impl World {
             }
         }
         verdict.unwrap_or_else(|cause| object(cause));
+    }
+
+    fn check_history(&mut self, promise: Promise) {
+        let limits = self.spec().limits;
+        self.history.limits = Limits {
+            max_value_bytes: Some(limits.max_value_bytes as usize),
+            refuses_when_full: !limits.evict,
+            ..self.history.limits
+        };
+        self.date_deadlines();
+        self.history.excuses.extend(self.observer.excuses(&self.history));
+        self.history.check(promise).unwrap_or_else(|cause| object(cause));
     }
 
     fn compare_shards(&mut self, view: &View) -> Result<(), String> {

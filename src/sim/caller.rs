@@ -76,10 +76,13 @@ impl Caller {
         }
         if self.current.is_none() {
             let mut request = workload.request(world);
-            if matches!(request.verb, Verb::GetAndTouch | Verb::Flush) {
+            let most_len = world.spec().limits.max_value_bytes as usize;
+            let is_too_large = request.verb.item().is_some_and(|it| it.value.len() > most_len);
+            if is_too_large || write_of(&request.verb).is_none() {
                 request.verb = Verb::Get;
             }
-            (self.current, self.copies) = (Some(world.history.invoke(usize::MAX, request)), 0);
+            let number = world.history.invoke(usize::MAX, request, world.now_us);
+            (self.current, self.copies) = (Some(number), 0);
         }
         if self.via.is_none() || world.rng.u8(..4) == 0 {
             self.send(world);
@@ -142,23 +145,23 @@ impl Caller {
             Reply::Unavailable => Answer::Error,
             _ => panic!("an unexpected reply: {reply:?}"),
         };
-        world.history.answer(number, answer);
+        world.history.answer(number, answer, world.now_us);
         self.current = None;
     }
 }
 
 fn write_of(verb: &Verb) -> Option<Write<'_>> {
     let (condition, Item { flags, value }) = match verb {
-        Verb::Set(item) => (Condition::Always, item),
+        Verb::Set(item) | Verb::SetExpiring(item, _) => (Condition::Always, item),
         Verb::Add(item) => (Condition::Absent, item),
         Verb::Swap { token, new, .. } => (Condition::Cas(*token), new),
         Verb::Append(value) => return Some(Write::Extend { is_prefix: false, value }),
         Verb::Increment => return Some(Write::Count { is_down: false, by: 1 }),
         Verb::Delete => return Some(Write::Delete { cas: None }),
-        Verb::Expire => return Some(Write::Touch { exptime: -1 }),
-        Verb::Get | Verb::GetAndTouch | Verb::Flush => return None,
+        &Verb::Touch(exptime) => return Some(Write::Touch { exptime }),
+        Verb::Get | Verb::GetAndTouch(_) | Verb::Flush | Verb::DelayedFlush(_) => return None,
     };
-    Some(Write::Store { condition, flags: *flags, exptime: 0, value })
+    Some(Write::Store { condition, flags: *flags, exptime: verb.exptime(), value })
 }
 
 fn answer_of(verb: &Verb, receipt: Receipt) -> Answer {
@@ -167,6 +170,7 @@ fn answer_of(verb: &Verb, receipt: Receipt) -> Answer {
         (Verdict::Counted { value, .. }, _) => Answer::Count(value),
         (Verdict::Conflict, _) | (Verdict::Missing, Verb::Append(_)) => Answer::Refused,
         (Verdict::Missing, _) => Answer::Missing,
-        (Verdict::NotNumeric | Verdict::NoRoom, _) => Answer::Error,
+        (Verdict::NoRoom, _) => Answer::OutOfMemory,
+        (Verdict::NotNumeric, _) => Answer::Error,
     }
 }

@@ -5,14 +5,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::network::{End, Machine, Network};
+use super::wall::{JITTER_US, START_UNIX_US};
 use crate::cluster::{Node, Records, Registration, Report};
 use crate::node::{self, ClientOptions, Flow, Host, Setup, Worker};
 use crate::output::Output;
 use crate::store::Memory;
 use crate::time::Time;
-
-/// 2026-01-01.
-const START_UNIX_US: u64 = 1_767_225_600_000_000;
 
 pub struct Process {
     pub machine: Machine,
@@ -33,13 +31,15 @@ pub struct Process {
 struct Clock {
     boot_us: u64,
     per_mille: u64,
-    skew_us: u64,
+    jitter_us: i64,
+    wall_offset_us: i64,
 }
 
 impl Clock {
     fn read(self, now_us: u64) -> Time {
         let mono_us = self.boot_us + now_us * self.per_mille / 1000;
-        Time { mono_us, unix_us: START_UNIX_US + now_us + self.skew_us }
+        let unix_us = START_UNIX_US + now_us as i64 + self.wall_offset_us + self.jitter_us;
+        Time { mono_us, unix_us: unix_us as u64 }
     }
 
     fn world_time(self, mono_us: u64) -> u64 {
@@ -77,7 +77,8 @@ impl Process {
         let clock = Clock {
             boot_us: rng.u64(..1 << 40),
             per_mille: rng.u64(995..=1005),
-            skew_us: rng.u64(..2000),
+            jitter_us: rng.u64(..JITTER_US as u64) as i64,
+            wall_offset_us: 0,
         };
         // Nodes need not have as many workers as the cluster has lanes.
         let cores = rng.u16(1..=spec.lanes + 1);
@@ -130,6 +131,10 @@ impl Process {
 
     pub fn mono_us(&self, now_us: u64) -> u64 {
         self.clock.read(now_us).mono_us
+    }
+
+    pub fn set_wall_offset(&mut self, offset_us: i64) {
+        self.clock.wall_offset_us = offset_us;
     }
 
     /// A worker, with its clock set.

@@ -1,5 +1,6 @@
 //! Random clients: a few connections, each with a short pipeline on keys that they share.
 
+use super::dialect::Dialect;
 use super::history::{Answer, Item, Request, Verb};
 use super::world::World;
 
@@ -33,13 +34,15 @@ impl Workload {
             let machine = world.rng.usize(..world.machines.len());
             match self.clients[at] {
                 None if world.machines[machine].as_ref().is_some_and(|p| !p.is_paused) => {
-                    self.clients[at] = Some(world.connect(machine));
+                    let client = world.connect(machine);
+                    world.clients[client].dialect = world.rng.choice(Dialect::ALL).unwrap();
+                    self.clients[at] = Some(client);
                 }
                 Some(client) if world.clients[client].is_idle() => {
                     let mut key = world.rng.usize(..self.keys);
                     for _ in 0..world.rng.usize(1..=4) {
-                        let request = Request { key, verb: self.verb(key, world) };
-                        world.send(client, request);
+                        let verb = world.clients[client].dialect.nearest(self.verb(key, world));
+                        world.send(client, Request { key, verb });
                         if world.rng.bool() {
                             key = world.rng.usize(..self.keys);
                         }
@@ -61,6 +64,7 @@ impl Workload {
             return Verb::Get;
         }
         self.versions += 1;
+        let (exptime, limit) = (exptime(world), world.spec().limits.max_value_bytes as usize);
         let (rng, is_counter) = (&mut world.rng, key.is_multiple_of(4));
         let most_len = [40, 600, 3000, 7000, 7000, 7000]
             [rng.usize(..if self.has_large_values { 6 } else { 4 })];
@@ -74,8 +78,10 @@ impl Workload {
         };
         match rng.u32(..1000) {
             0 => Verb::Flush,
-            1..30 => Verb::GetAndTouch,
-            30..50 => Verb::Expire,
+            1 => Verb::DelayedFlush(rng.i64(2..=4)),
+            2..30 => Verb::GetAndTouch(exptime),
+            30..40 => Verb::Touch(-1),
+            40..50 => Verb::Touch(exptime),
             50..90 => Verb::Delete,
             90..150 => Verb::Add(new),
             150..250 => {
@@ -89,8 +95,18 @@ impl Workload {
             }
             250..550 if is_counter => Verb::Increment,
             250..330 => Verb::Append(self.versions.to_le_bytes().into()),
-            330..650 => Verb::Set(new),
+            // Up to the limit, where an append no longer fits, and one byte over it.
+            330..340 => Verb::Set(item(self.versions, rng.usize(limit - 4..=limit + 1))),
+            340..550 => Verb::Set(new),
+            550..650 => Verb::SetExpiring(new, exptime),
             _ => Verb::Get,
         }
     }
+}
+
+/// None, or a few seconds: from now, or as a Unix time by the first machine's clock.
+fn exptime(world: &mut World) -> i64 {
+    let secs = world.rng.i64(1..=3);
+    let at = world.wall_clocks.unix_secs(0, world.now_us) + secs;
+    world.rng.choice([0, secs, secs, at]).unwrap()
 }

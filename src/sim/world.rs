@@ -7,13 +7,14 @@ use super::client::Client;
 use super::coordinator::Coordinator;
 use super::history::{History, Request};
 use super::network::{End, Machine, Network, Pipe};
+use super::observer::Observer;
 use super::process::{Process, name_of};
+use super::wall::WallClocks;
 use crate::cluster::{GroupId, Node, NodeId, Records, Seat, Settings, Spec, View};
 use crate::code::Code;
 use crate::node::{ClientOptions, Counters, Notice};
 
 pub const LEASE_US: u64 = 40_000;
-/// Above what the workload writes, appends included.
 const MAX_VALUE_BYTES: usize = 9000;
 
 /// What a world is made from.
@@ -49,6 +50,8 @@ pub struct World {
     pub clients: Vec<Client>,
     pub history: History,
     client_options: ClientOptions,
+    pub observer: Observer,
+    pub wall_clocks: WallClocks,
     /// The counters of the processes that have ended.
     ended: Counters,
     events: BTreeMap<(u64, u64), Event>,
@@ -100,6 +103,8 @@ impl World {
             clients: Vec::new(),
             history: History::default(),
             client_options: ClientOptions::default(),
+            observer: Observer::new(),
+            wall_clocks: WallClocks::default(),
             ended: Counters::default(),
             events: BTreeMap::new(),
             scheduled: 0,
@@ -174,7 +179,7 @@ impl World {
         }
         let node = self.coordinator.next_run(&name_of(machine));
         let records = &self.coordinator.records;
-        let process = Process::start(
+        let mut process = Process::start(
             machine,
             node,
             records,
@@ -182,6 +187,7 @@ impl World {
             &mut self.rng,
             self.now_us,
         );
+        process.set_wall_offset(self.wall_clocks.offset_us(machine));
         self.coordinator.register(&process, self.spares.contains(&machine));
         for core in process.cores() {
             for other in 0..core {
@@ -245,7 +251,7 @@ impl World {
 
     /// Sends a request. Returns its number in the history.
     pub fn send(&mut self, client: usize, request: Request) -> usize {
-        let bytes = self.clients[client].send(client, request, &mut self.history);
+        let bytes = self.clients[client].send(client, request, &mut self.history, self.now_us);
         self.send_bytes(client, bytes);
         self.history.operations.len() - 1
     }
@@ -283,6 +289,7 @@ impl World {
     }
 
     fn step_before(&mut self, end_us: u64) -> bool {
+        Observer::hear_stores(&mut self.history, self.now_us);
         while let Some((at_us, pipe)) = self.network.arrivals.pop() {
             self.schedule(at_us.saturating_sub(self.now_us), Event::Arrive(pipe));
         }
@@ -298,6 +305,7 @@ impl World {
             Event::Notify(machine, node, notices) => self.notify(machine, node, notices),
             Event::Control => {
                 self.coordinator.control(self.now_us);
+                self.observer.look(&self.coordinator.records, &self.machines, self.now_us);
                 self.end_removed();
                 let after_us = self.rng.u64(1..LEASE_US / 8);
                 self.schedule(after_us, Event::Control);
@@ -367,7 +375,9 @@ impl World {
         let (now_us, end) = (self.now_us, self.network.reader(pipe));
         let (machine, core) = match end {
             End::Closed => return,
-            End::Client(client) => return self.clients[client].receive(bytes, &mut self.history),
+            End::Client(client) => {
+                return self.clients[client].receive(bytes, &mut self.history, now_us);
+            }
             End::Listener { machine, core } => {
                 let process = self.machines[machine].as_mut().filter(|p| p.cores().contains(&core));
                 let Some(stream) = process.and_then(|p| p.worker(core, now_us).open_peer()) else {

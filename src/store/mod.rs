@@ -38,6 +38,8 @@ mod room;
 
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+pub mod witness;
 
 pub use archive::{Archive, Cover, Cue, Offer, Rank, Stock, Watermarks};
 pub use change::{Change, Item, Journal, Summary, Value};

@@ -136,6 +136,8 @@ impl<J: Journal> Store<'_, '_, J> {
             self.keeper.counts.reclaimed += 1;
         } else {
             self.keeper.counts.evictions += 1;
+            #[cfg(test)]
+            super::witness::evicted(self.column.index.get(id).item());
         }
         self.remove(id);
     }

@@ -94,6 +94,8 @@ impl<J: Journal> Store<'_, '_, J> {
     pub fn revive(&mut self, record: &Record<'_>) -> Result<(), Blocked> {
         let Record { key, flags, deadline, timestamp: cas, chosen_cas, is_stale, value } = *record;
         let is_live = !self.horizon().has_passed(deadline) && !self.horizon().is_flushed(key, cas);
+        #[cfg(test)]
+        super::witness::restored(record);
         let standing = Standing { is_stale, is_claimed: false };
         let parcel =
             is_live.then_some(Parcel { flags, deadline, cas, chosen_cas, standing, value });

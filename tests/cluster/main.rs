@@ -6,7 +6,7 @@
 mod harness;
 /// The simulator's checker. Public, because these tests use only part of it.
 #[doc(hidden)]
-#[path = "../../src/sim/history.rs"]
+#[path = "../../src/sim/history/mod.rs"]
 pub mod history;
 mod workload;
 

@@ -358,6 +358,11 @@ impl Lane {
         })
     }
 
+    #[cfg(test)]
+    pub fn epoch_of(&self, group: GroupId) -> Option<crate::cluster::Epoch> {
+        Some(self.groups.get(&group)?.view.epoch)
+    }
+
     /// This node's shard of `group`, for checking parity.
     #[cfg(test)]
     pub fn shard(&mut self, group: GroupId) -> Option<&mut Shard> {

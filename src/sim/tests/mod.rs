@@ -1,7 +1,9 @@
 //! Random runs, and scripts for the races that chance rarely finds.
 
 mod allocations;
+mod checker;
 mod crowds;
+mod expiry;
 mod plans;
 mod random;
 mod resize;
@@ -17,7 +19,11 @@ use crate::group::rule::Rule;
 
 /// What the checker objects to in `test` with `rule` switched off, if anything.
 fn failure_without(rule: Rule, test: impl FnOnce()) -> Option<String> {
-    let panic = rule.without(|| panic::catch_unwind(AssertUnwindSafe(test))).err()?;
+    rule.without(|| objection_to(test))
+}
+
+fn objection_to(test: impl FnOnce()) -> Option<String> {
+    let panic = panic::catch_unwind(AssertUnwindSafe(test)).err()?;
     objection::cause_of(panic.downcast_ref::<String>()?).map(str::to_owned)
 }
 

@@ -51,9 +51,14 @@ fn run(seed: u64) -> Run {
     let rate = NonZeroU64::new(8 << 20).filter(|_| rng.u8(..4) == 0);
     // Short runs make many jobs. Longer ones make parts that travel in several pieces.
     let run_units = if seed % 3 == 2 && !is_full { 5 } else { 1 };
+    // A large value takes several frames of the log, and exceeds a pipelined read's allowance.
+    let has_large_limit = seed % 8 == 5 && !is_full;
     println!("seed {seed}: {weather:?}, {shape:?}, {plan:?} at {rate:?}, runs of {run_units}");
     let mut world = World::new(seed, &shape, |spec| {
         (spec.recovery_plan, spec.recovery_rate, spec.run_units) = (plan, rate, run_units);
+        if has_large_limit {
+            spec.limits.max_value_bytes = 140 << 10;
+        }
     });
     world.run_until("the cluster starts", |world| world.is_healed());
     let keys = if is_full { (20 * world.column_count()).min(120) } else { rng.usize(4..40) };
@@ -63,6 +68,7 @@ fn run(seed: u64) -> Run {
         workload.feed(&mut world);
         caller.feed(&mut workload, &mut world);
         faults.step(&mut world, 20);
+        world.step_clocks_at_random();
         scrub_now_and_then(&mut world);
         let pause_us = world.rng.u64(..LEASE_US / 8);
         world.run_for(pause_us);
@@ -72,7 +78,7 @@ fn run(seed: u64) -> Run {
         |world: &World| world.coordinator.records.views.values().flat_map(|v| &v.losses).sum();
     world.audit(match weather {
         Weather::Catastrophic => Promise::NothingStale,
-        _ if is_full => Promise::Evicting,
+        _ if is_full || has_large_limit => Promise::Evicting,
         _ => Promise::Everything,
     });
     require(weather == Weather::Catastrophic || caller.uncertain == 0, "a session was lost");
@@ -149,11 +155,6 @@ fn fails_without_the_cut() {
 }
 
 #[test]
-fn fails_without_the_minimum_xid() {
-    is_needed(Rule::MinimumXid);
-}
-
-#[test]
 fn fails_without_logged_results() {
     is_needed(Rule::Once);
 }
@@ -161,4 +162,9 @@ fn fails_without_logged_results() {
 #[test]
 fn fails_without_held_answers() {
     is_needed(Rule::HoldAnswer);
+}
+
+#[test]
+fn fails_without_logged_expiry() {
+    is_needed(Rule::StableExpiry);
 }

@@ -10,6 +10,7 @@ use crate::sim::client::slot_of_key;
 use crate::sim::faults::{Faults, Weather};
 use crate::sim::history::{Answer, Promise, Request, Verb};
 use crate::sim::network::Machine;
+use crate::sim::wall::SECOND_US;
 use crate::sim::workload::{Workload, item};
 use crate::sim::world::{LEASE_US, Shape, World};
 
@@ -126,6 +127,7 @@ fn run(seed: u64) -> u64 {
             caller.feed(&mut workload, &mut world);
         }
         faults.step(&mut world, if is_moving { 12 } else { 150 });
+        world.step_clocks_at_random();
         if world.is_resized() || world.rng.u8(..) == 0 {
             world.resize_at_random();
         }
@@ -152,10 +154,52 @@ fn random_resizes_lose_nothing_and_show_nothing_stale() {
     assert!(count < 10 || slots > 0);
 }
 
+/// Three copies of 200 items, which expire in ten seconds, and a move whose scan has just begun.
+fn scanning() -> (World, Assignment) {
+    let mut world = started(1, &shape("copies:3"));
+    let client = world.connect(0);
+    for key in 0..200 {
+        world.send(client, Request { key, verb: Verb::SetExpiring(item(0, 100), 10) });
+    }
+    world.run_until_answered();
+    world.add();
+    world.run_until("slots move", |world| world.move_in("Scanning").is_some());
+    let slot_move = world.move_in("Scanning").unwrap();
+    (world, slot_move)
+}
+
+/// A client overwrites the keys of a move in turn, for as long as its source scans.
+fn write_during_a_scan() {
+    let (mut world, slot_move) = scanning();
+    let keys = (0..200).filter(|&key| slot_move.slots.contains(slot_of_key(key)));
+    let client = world.connect(0);
+    for (key, version) in keys.cycle().zip(1..) {
+        if world.move_in("Scanning") != Some(slot_move) {
+            break;
+        }
+        world.send(client, Request { key, verb: Verb::Set(item(version, 100)) });
+        world.run_for(500);
+    }
+    world.audit(Promise::Everything);
+}
+
 #[test]
-fn fails_without_forwarded_writes() {
-    let failure = (0..40).find_map(|seed| failure_without(Rule::ForwardWrites, || _ = run(seed)));
+fn a_move_forwards_what_is_written_meanwhile() {
+    write_during_a_scan();
+    let failure = failure_without(Rule::ForwardWrites, write_during_a_scan);
     assert!(failure.is_some_and(|cause| cause.contains("not linearizable")));
+}
+
+/// The source has shown an item as expired. The target's clock is behind, and it has a copy.
+#[test]
+fn a_move_does_not_bring_back_an_expired_item() {
+    let (mut world, slot_move) = scanning();
+    let [source, _] = world.ends_of(slot_move).unwrap();
+    world.run_for(2000);
+    world.step_clocks([source], 10 * SECOND_US);
+    let client = world.connect(source);
+    (0..200).for_each(|key| _ = world.send(client, Request { key, verb: Verb::Get }));
+    world.audit(Promise::Everything);
 }
 
 #[test]

@@ -156,6 +156,24 @@ fn no_update_leaves_before_all_have_resumed() {
     });
 }
 
+/// The heir has an update that the other follower lacks, and nobody is left to send it again.
+#[test]
+fn a_new_owner_keeps_only_what_every_follower_has() {
+    shows_need_of(Rule::MinimumXid, "the logs have diverged", || {
+        let (mut world, heir, deaf) = (cluster("copies:3", 0), 1, 2);
+        world.set(0, 0, 1);
+        world.set_held(0, deaf, true);
+        world.begin(0, 0, Verb::Set(item(2, 1000)));
+        world.run_for(MOMENT_US);
+        world.crash(0, true);
+        world.network.held.clear();
+        world.begin(heir, 0, Verb::Get);
+        world.run_for(2 * LEASE_US);
+        require(world.counters().peer_errors == 0, "the logs have diverged");
+        world.audit(Promise::Everything);
+    });
+}
+
 /// The owner is cut off and declared dead at once, while its lease is still good.
 #[test]
 fn a_new_owner_waits_out_its_grants() {

@@ -3,7 +3,7 @@
 use super::scripted::cluster;
 use crate::node::Notice;
 use crate::protocol::peer::{BadUnit, Findings};
-use crate::sim::history::{Answer, Promise, Verb};
+use crate::sim::history::{Answer, Cause, Excuse, Promise, Span, Verb};
 use crate::sim::network::Machine;
 use crate::sim::world::{LEASE_US, World};
 
@@ -79,6 +79,8 @@ fn a_value_beyond_repair_misses_and_spoils_no_other() {
     let hits = [0, 1, 2, 3]
         .map(|column| world.call(1, world.key_in(column), Verb::Get) != Answer::Missing);
     assert_eq!(hits, [false, true, true, true]);
+    let cause = Cause::Evicted { flags: 0, len: 1000 };
+    world.history.excuses.push(Excuse { keys: vec![world.key_in(0)], span: Span::ALWAYS, cause });
     world.audit(Promise::Evicting);
 }
 

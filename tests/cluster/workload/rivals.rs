@@ -16,7 +16,7 @@ use fastrand::Rng;
 use super::crew::Crew;
 use super::random_value;
 use crate::harness::{Client, Fleet, Reply};
-use crate::history::{Answer, History, Item, Promise, Request, Verb};
+use crate::history::{Answer, Cause, Excuse, History, Item, Promise, Request, Span, Verb};
 
 const WINDOW_KEYS: usize = 24;
 const REQUESTS_PER_KEY: usize = 100;
@@ -64,7 +64,8 @@ impl Rivals {
         self.crew.advance(rounds);
     }
 
-    /// Stops, reads every key once more, and checks the history.
+    /// Stops, reads every key once more, and checks the history. Nobody watches these nodes from
+    /// inside, so a promise that accepts lost columns accepts them for any key at any time.
     pub fn finish(self, promise: Promise) {
         let mut rivals = self.crew.stop();
         let keys: Vec<_> = self.shared.histories.lock().unwrap().keys().copied().collect();
@@ -72,11 +73,13 @@ impl Rivals {
             let reads = keys.iter().map(|&key| Request { key, verb: Verb::Get });
             rivals[at].exchange(reads.collect()).expect("the last reads");
         }
-        let histories = self.shared.histories.lock().unwrap();
+        let mut histories = self.shared.histories.lock().unwrap();
         let requests: usize = histories.values().map(|history| history.operations.len()).sum();
         let doubts: usize = histories.iter().map(|(&key, history)| history.doubts(key)).sum();
         println!("{requests} requests for {} keys; {doubts} writes in doubt", keys.len());
-        for history in histories.values() {
+        for (&key, history) in histories.iter_mut() {
+            let excuse = |cause| Excuse { keys: vec![key], span: Span::ALWAYS, cause };
+            history.excuses.extend([Cause::Lost, Cause::Unavailable].map(excuse));
             history.check(promise).unwrap_or_else(|violation| panic!("{violation}"));
         }
     }
@@ -134,7 +137,7 @@ impl Rival {
         let bytes: Vec<u8> = requests.iter().flat_map(encode).collect();
         let invoke = |request: Request| {
             let mut histories = self.shared.histories.lock().unwrap();
-            (request.key, histories.entry(request.key).or_default().invoke(number, request))
+            (request.key, histories.entry(request.key).or_default().invoke(number, request, 0))
         };
         let invoked: Vec<_> = requests.into_iter().map(invoke).collect();
         client.socket().write_all(&bytes)?;
@@ -143,7 +146,13 @@ impl Rival {
             if let Answer::Hit(item, token) = &answer {
                 self.last_hits.insert(key, (item.clone(), *token));
             }
-            self.shared.histories.lock().unwrap().get_mut(&key).unwrap().answer(operation, answer);
+            self.shared
+                .histories
+                .lock()
+                .unwrap()
+                .get_mut(&key)
+                .unwrap()
+                .answer(operation, answer, 0);
         }
         self.connection = Some((number, client));
         Ok(())
