@@ -6,6 +6,7 @@ use serde::de::DeserializeOwned;
 
 use super::dialect::Dialect;
 use super::history::{History, Request};
+use super::network::Machine;
 use crate::frame;
 use crate::slots::slot_of;
 
@@ -15,6 +16,8 @@ pub struct Client {
     unanswered: VecDeque<usize>,
     input: Vec<u8>,
     pub dialect: Dialect,
+    /// The machine that it is connected to.
+    pub machine: Machine,
     pub is_closed: bool,
     /// Its input is left for [`Client::take_frame`].
     pub is_native: bool,

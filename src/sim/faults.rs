@@ -16,7 +16,7 @@ pub enum Weather {
 }
 
 #[derive(Clone, Debug)]
-enum Fault {
+pub enum Fault {
     Crash(Machine),
     /// A clean stop, or a drain; the node is restarted afterwards.
     Stop {
@@ -31,7 +31,7 @@ enum Fault {
 }
 
 pub struct Faults {
-    weather: Weather,
+    pub weather: Weather,
     /// With the time at which each ends.
     active: Vec<(u64, Fault)>,
     /// How many more nodes may fail.
@@ -58,6 +58,10 @@ impl Faults {
         if world.rng.u8(..rarity) == 0 {
             (0..world.rng.u8(1..=2)).for_each(|_| self.start_one(world));
         }
+    }
+
+    pub fn active(&self) -> impl Iterator<Item = &Fault> {
+        self.active.iter().map(|(_, fault)| fault)
     }
 
     /// Ends every fault that was to end by `until_us`.

@@ -7,6 +7,7 @@ mod client;
 mod control;
 mod coordinator;
 mod crowd;
+mod delays;
 mod dialect;
 mod disk;
 mod faults;

@@ -10,6 +10,8 @@ pub struct Workload {
     keys: usize,
     /// Large values fill a cache soon.
     has_large_values: bool,
+    /// A cache that is flushed now and then is seldom full.
+    pub flushes: bool,
     /// The connections in use. One that closes is replaced.
     clients: Vec<Option<usize>>,
     versions: u32,
@@ -24,7 +26,13 @@ pub fn item(version: u32, len: usize) -> Item {
 
 impl Workload {
     pub fn new(keys: usize, has_large_values: bool) -> Workload {
-        Workload { keys, has_large_values, clients: vec![None; CONNECTIONS], versions: 0 }
+        Workload {
+            keys,
+            has_large_values,
+            flushes: true,
+            clients: vec![None; CONNECTIONS],
+            versions: 0,
+        }
     }
 
     /// Gives each idle connection a new batch.
@@ -77,6 +85,7 @@ impl Workload {
             item(self.versions, rng.usize(..most_len))
         };
         match rng.u32(..1000) {
+            0 | 1 if !self.flushes => Verb::Get,
             0 => Verb::Flush,
             1 => Verb::DelayedFlush(rng.i64(2..=4)),
             2..30 => Verb::GetAndTouch(exptime),

@@ -246,6 +246,7 @@ impl World {
         self.network
             .connect(End::Client(self.clients.len()), End::Worker { machine, core, stream });
         self.clients.push(Client::default());
+        self.clients.last_mut().unwrap().machine = machine;
         self.clients.len() - 1
     }
 
@@ -269,7 +270,10 @@ impl World {
     /// Runs until `is_done`, which is asked after every event.
     #[track_caller]
     pub fn run_until(&mut self, what: &str, mut is_done: impl FnMut(&mut World) -> bool) {
-        let end_us = self.now_us + 100 * LEASE_US;
+        // Healing may take a paced sweep of each column several times over.
+        let paced_bytes = 40 * self.spec().limits.quota_bytes;
+        let paced_us = self.spec().recovery_rate.map_or(0, |rate| paced_bytes * 1_000_000 / rate);
+        let end_us = self.now_us + 100 * LEASE_US + paced_us;
         while !is_done(self) {
             assert!(self.step_before(end_us), "never happened: {what}\n{}", self.describe());
         }

@@ -4,6 +4,7 @@ mod allocations;
 mod checker;
 mod crowds;
 mod expiry;
+mod full;
 mod plans;
 mod random;
 mod resize;

@@ -10,8 +10,9 @@ use crate::code::plan::Strategy;
 use crate::group::rule::Rule;
 use crate::node::{Counters, Notice};
 use crate::sim::caller::Caller;
+use crate::sim::delays::Delays;
 use crate::sim::faults::{Faults, Weather};
-use crate::sim::history::Promise;
+use crate::sim::history::{Answer, Operation, Promise};
 use crate::sim::objection::require;
 use crate::sim::workload::Workload;
 use crate::sim::world::{LEASE_US, Shape, World};
@@ -28,6 +29,8 @@ struct Run {
     resent: usize,
     faults: usize,
     losses: u32,
+    refused: usize,
+    longest_wait_us: u64,
     counters: Counters,
 }
 
@@ -38,7 +41,7 @@ fn run(seed: u64) -> Run {
     let (weather, is_full) = (weather[rng.usize(..4)], rng.u8(..3) == 0);
     let (lanes, groups) =
         [(1, Some(1)), (1, Some(1)), (1, Some(3)), (2, Some(2)), (1, None)][rng.usize(..5)];
-    let shape = Shape {
+    let mut shape = Shape {
         code: CODES[rng.usize(..CODES.len())],
         spares: rng.usize(..2),
         lanes,
@@ -48,7 +51,13 @@ fn run(seed: u64) -> Run {
         delay_us: [50, 300, 1000][rng.usize(..3)],
     };
     let plan = *rng.choice(Strategy::value_variants()).unwrap();
-    let rate = NonZeroU64::new(8 << 20).filter(|_| rng.u8(..4) == 0);
+    let mut rate = NonZeroU64::new(8 << 20).filter(|_| rng.u8(..4) == 0);
+    let (evicts, is_slow) = (!is_full || seed % 5 > 1, is_full && seed.is_multiple_of(2));
+    if is_slow {
+        // A sweep takes some tens of leases, so a request that waits for it is overdue.
+        (shape.lanes, shape.groups, shape.quota_bytes) = (1, Some(1), 96 << 10);
+        rate = NonZeroU64::new(128 << 10);
+    }
     // Short runs make many jobs. Longer ones make parts that travel in several pieces.
     let run_units = if seed % 3 == 2 && !is_full { 5 } else { 1 };
     // A large value takes several frames of the log, and exceeds a pipelined read's allowance.
@@ -56,6 +65,7 @@ fn run(seed: u64) -> Run {
     println!("seed {seed}: {weather:?}, {shape:?}, {plan:?} at {rate:?}, runs of {run_units}");
     let mut world = World::new(seed, &shape, |spec| {
         (spec.recovery_plan, spec.recovery_rate, spec.run_units) = (plan, rate, run_units);
+        spec.limits.evict = evicts;
         if has_large_limit {
             spec.limits.max_value_bytes = 140 << 10;
         }
@@ -63,17 +73,24 @@ fn run(seed: u64) -> Run {
     world.run_until("the cluster starts", |world| world.is_healed());
     let keys = if is_full { (20 * world.column_count()).min(120) } else { rng.usize(4..40) };
     let (mut workload, mut faults) = (Workload::new(keys, is_full), Faults::new(weather));
-    let mut caller = Caller::default();
+    let (mut caller, mut delays) = (Caller::default(), Delays::default());
+    if is_slow {
+        world.fill_with_cold_items(keys / 4);
+        workload = Workload::new(keys / 4, true);
+        workload.flushes = false;
+    }
     for _ in 0..400 {
         workload.feed(&mut world);
         caller.feed(&mut workload, &mut world);
         faults.step(&mut world, 20);
+        delays.check(&world, &faults);
         world.step_clocks_at_random();
         scrub_now_and_then(&mut world);
         let pause_us = world.rng.u64(..LEASE_US / 8);
         world.run_for(pause_us);
     }
     faults.end_before(u64::MAX, &mut world);
+    delays.finish(&mut world, &faults);
     let losses =
         |world: &World| world.coordinator.records.views.values().flat_map(|v| &v.losses).sum();
     world.audit(match weather {
@@ -83,11 +100,14 @@ fn run(seed: u64) -> Run {
     });
     require(weather == Weather::Catastrophic || caller.uncertain == 0, "a session was lost");
     let (operations, counters) = (world.history.operations.len(), world.counters());
+    let is_refused = |it: &&Operation| it.answer == Some(Answer::OutOfMemory);
     Run {
         operations,
         resent: caller.resent,
         faults: faults.count,
         losses: losses(&world),
+        refused: world.history.operations.iter().filter(is_refused).count(),
+        longest_wait_us: delays.longest_us,
         counters,
     }
 }
@@ -121,6 +141,8 @@ fn random_faults_lose_nothing_and_show_nothing_stale() {
         ("faults", total(|run| run.faults as u64)),
         ("columns given up", total(|run| run.losses.into())),
         ("evictions", total(|run| run.counters.evictions)),
+        ("writes refused under -M", total(|run| run.refused as u64)),
+        ("longest wait in µs", runs.iter().map(|run| run.longest_wait_us).max().unwrap_or(0)),
         ("bytes rebuilt from", total(|run| run.counters.recovery_bytes_received)),
         ("copy jobs", total(|run| run.counters.recovery_jobs_copy)),
         ("direct jobs", total(|run| run.counters.recovery_jobs_direct)),
@@ -147,6 +169,13 @@ fn is_needed(rule: Rule) {
 #[test]
 fn fails_without_the_freeze() {
     is_needed(Rule::Freeze);
+}
+
+#[test]
+fn fails_if_a_write_waits_for_the_sweep() {
+    let failure =
+        (0..200).step_by(2).find_map(|seed| failure_without(Rule::DemandRoom, || _ = run(seed)));
+    assert!(failure.is_some_and(|cause| cause.contains("waits too long")));
 }
 
 #[test]

@@ -7,6 +7,7 @@ use crate::cluster::{Assignment, ColumnId, Controller, Stage};
 use crate::group::rule::Rule;
 use crate::sim::caller::Caller;
 use crate::sim::client::slot_of_key;
+use crate::sim::delays::Delays;
 use crate::sim::faults::{Faults, Weather};
 use crate::sim::history::{Answer, Promise, Request, Verb};
 use crate::sim::network::Machine;
@@ -34,7 +35,7 @@ fn started(seed: u64, shape: &Shape) -> World {
 }
 
 impl World {
-    fn is_resized(&self) -> bool {
+    pub(super) fn is_resized(&self) -> bool {
         let records = &self.coordinator.records;
         !records.layout.is_resizing() && records.joiners().next().is_none()
     }
@@ -106,7 +107,8 @@ fn run(seed: u64) -> u64 {
     let mut rng = fastrand::Rng::with_seed(seed);
     let weather =
         [Weather::Tolerable, Weather::Tolerable, Weather::Suspicious, Weather::Catastrophic];
-    let (weather, is_full) = (weather[rng.usize(..4)], rng.u8(..5) == 0);
+    let evicts = seed % 4 != 3;
+    let (weather, is_full) = (weather[rng.usize(..4)], rng.u8(..5) == 0 || !evicts);
     let mut shape =
         shape(["copies:2", "copies:3", "copies:3", "rdp:2+2", "rs:2+1"][rng.usize(..5)]);
     (shape.lanes, shape.spares) = (1 + u16::from(rng.u8(..4) == 0), usize::from(rng.u8(..4) == 0));
@@ -115,11 +117,13 @@ fn run(seed: u64) -> u64 {
     if weather == Weather::Catastrophic {
         shape.give_up_after_us = 6 * LEASE_US;
     }
-    println!("seed {seed}: {weather:?}, {shape:?}");
-    let mut world = started(seed, &shape);
-    let (mut workload, mut faults) =
-        (Workload::new(rng.usize(12..48), is_full), Faults::new(weather));
-    let mut caller = Caller::default();
+    println!("seed {seed}: {weather:?}, {shape:?}, evicts: {evicts}");
+    let mut world = World::new(seed, &shape, |spec| spec.limits.evict = evicts);
+    world.run_until("the cluster starts", |world| world.is_healed());
+    let keys = rng.usize(12..48) + if evicts { 0 } else { 10 * world.column_count() };
+    let (mut workload, mut faults) = (Workload::new(keys, is_full), Faults::new(weather));
+    let (mut caller, mut delays) = (Caller::default(), Delays::default());
+    workload.flushes = evicts || rng.bool();
     for _ in 0..500 {
         let is_moving = !world.coordinator.records.layout.map.moves.is_empty();
         if is_moving || world.rng.u8(..4) == 0 {
@@ -127,6 +131,7 @@ fn run(seed: u64) -> u64 {
             caller.feed(&mut workload, &mut world);
         }
         faults.step(&mut world, if is_moving { 12 } else { 150 });
+        delays.check(&world, &faults);
         world.step_clocks_at_random();
         if world.is_resized() || world.rng.u8(..) == 0 {
             world.resize_at_random();
@@ -135,6 +140,10 @@ fn run(seed: u64) -> u64 {
         world.run_for(pause_us);
     }
     faults.end_before(u64::MAX, &mut world);
+    delays.finish(&mut world, &faults);
+    if !evicts {
+        world.make_room_for_moves(0..keys);
+    }
     world.audit(match weather {
         Weather::Catastrophic => Promise::NothingStale,
         _ if is_full => Promise::Evicting,
@@ -152,6 +161,13 @@ fn random_resizes_lose_nothing_and_show_nothing_stale() {
     let slots: u64 = (first..first + count).map(run).sum();
     println!("{count} seeds hold, with {slots} slots away from their first place at the end");
     assert!(count < 10 || slots > 0);
+}
+
+#[test]
+fn fails_if_a_full_target_costs_an_item() {
+    let mut seeds = (3..200).step_by(4);
+    let failure = seeds.find_map(|seed| failure_without(Rule::KeepRefused, || _ = run(seed)));
+    assert!(failure.is_some_and(|cause| cause.contains("not linearizable")));
 }
 
 /// Three copies of 200 items, which expire in ten seconds, and a move whose scan has just begun.
@@ -352,9 +368,9 @@ impl World {
     }
 }
 
-/// The source dies with the copy made and its seal lost. Its heir deletes the key, and tries again.
-fn delete_between_attempts() {
-    let (mut world, key, [source, target]) = moving("Sealed");
+/// The source dies in `phase`, and what it logs from then on is lost. A delete waits for its heir.
+fn delete_after_a_takeover(phase: &str) {
+    let (mut world, key, [source, target]) = moving(phase);
     world.depose_controller();
     world.muzzle(source, target, true);
     world.run_for(LEASE_US / 4);
@@ -364,6 +380,11 @@ fn delete_between_attempts() {
     world.send(client, Request { key, verb: Verb::Delete });
     world.coordinator.has_controller = true;
     world.audit(Promise::Everything);
+}
+
+/// The copy is made and the seal is lost, so the heir tries again.
+fn delete_between_attempts() {
+    delete_after_a_takeover("Sealed");
 }
 
 #[test]
@@ -376,6 +397,18 @@ fn a_new_attempt_does_not_bring_back_a_deleted_item() {
 #[test]
 fn the_target_opens_only_behind_a_stable_seal() {
     let failure = failure_without(Rule::StableSeal, delete_between_attempts);
+    assert!(failure.is_some_and(|cause| cause.contains("not linearizable")));
+}
+
+/// The target has opened, and the heir finds only the seal.
+fn delete_after_an_unlogged_open() {
+    delete_after_a_takeover("Opening");
+}
+
+#[test]
+fn slots_stay_sealed_while_their_target_may_have_opened() {
+    delete_after_an_unlogged_open();
+    let failure = failure_without(Rule::SafeUnseal, delete_after_an_unlogged_open);
     assert!(failure.is_some_and(|cause| cause.contains("not linearizable")));
 }
 
