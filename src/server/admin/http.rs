@@ -23,7 +23,7 @@ const MAX_HEAD_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 64;
 /// For the request to arrive, and again for the response to leave.
 const TIMEOUT: Duration = Duration::from_secs(5);
-const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+const ACCEPT_RETRY: Duration = Duration::from_millis(10);
 
 /// A request's head. No route takes a body.
 pub struct Request {
@@ -139,10 +139,9 @@ pub async fn serve(
     loop {
         for _ in 0..ACCEPT_BATCH {
             let Ok((socket, _)) = listener.accept().await else {
-                // The process may be out of descriptors.
-                let pause = if connections.0.is_empty() { ACCEPT_RETRY } else { ACCEPT_PAUSE };
+                // The process may be out of descriptors. The last connection gets its turn first.
+                sleep(ACCEPT_RETRY).await;
                 connections.make_room(1);
-                sleep(pause).await;
                 continue;
             };
             connections.make_room(MAX_CONNECTIONS);
