@@ -14,11 +14,12 @@ fn run(seed: u64) -> [u64; 2] {
     let mut rng = fastrand::Rng::with_seed(seed);
     let weather = if rng.bool() { Weather::Tolerable } else { Weather::Suspicious };
     let timeout_us = rng.u64(..4) * LEASE_US;
+    let grows = rng.u8(..3) == 0;
     let shape = Shape {
         code: ["rdp:4+2", "rdp:2+2", "copies:3"][rng.usize(..3)],
         spares: 0,
         lanes: rng.u16(1..=2),
-        groups: Some(2),
+        groups: (!grows).then_some(2),
         quota_bytes: 384 << 10,
         give_up_after_us: 1000 * LEASE_US,
         delay_us: [50, 300][rng.usize(..2)],
@@ -30,7 +31,12 @@ fn run(seed: u64) -> [u64; 2] {
     world.run_until("the cluster starts", |world| world.is_healed());
     let mut crowd = Crowd::new(Some(timeout_us).filter(|&us| us > 0), &mut world);
     let mut faults = Faults::new(weather);
-    for _ in 0..400 {
+    // Slots then move, so that requests also time out on their way to a new column.
+    let growth_step = grows.then(|| rng.usize(..200));
+    for step in 0..400 {
+        if Some(step) == growth_step {
+            world.add();
+        }
         crowd.feed(&mut world);
         faults.step(&mut world, 30);
         let pause_us = world.rng.u64(..LEASE_US / 8);
