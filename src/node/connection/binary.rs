@@ -74,8 +74,9 @@ impl Binary {
         } else if is_sasl && value_len > MAX_LOGIN_BYTES as usize {
             Status::TooLarge
         } else if !is_sasl && value_len > session.max_value_bytes as usize {
-            let key = header.with_body(body(header.value_at())?).key;
-            session.drop_value((op == Op::Store(Mode::Set)).then_some(key), cache)?;
+            let Request { key, command, .. } = header.with_body(body(header.value_at())?);
+            let is_spared = command.is_some_and(|it| session.spares_old_value(&it.action));
+            session.drop_value((op == Op::Store(Mode::Set) && !is_spared).then_some(key), cache)?;
             if session.is_out_of_memory() { Status::OutOfMemory } else { Status::TooLarge }
         } else {
             start(&header, &header.with_body(body(body_len)?), session, cache)?;

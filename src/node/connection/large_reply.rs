@@ -27,7 +27,8 @@ pub struct LargeReply {
 impl LargeReply {
     /// Takes the one reply in `output` up to the end of `value`, if it has that.
     pub fn take_from(output: &mut Vec<u8>, value: &[u8], key: &[u8], ticket: u32) -> Option<Self> {
-        let mut ends = (output.len().saturating_sub(MAX_TRAILER_BYTES)..=output.len()).rev();
+        // The earliest match leaves `END` in the output, where a timeout may yet replace it.
+        let mut ends = output.len().saturating_sub(MAX_TRAILER_BYTES)..=output.len();
         let end = ends.find(|&end| output[..end].ends_with(value))?;
         let trailer = output.split_off(end);
         Some(LargeReply {

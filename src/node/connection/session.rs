@@ -6,7 +6,7 @@ use super::pipeline::{Pipeline, Stalled};
 use super::tally::Tally;
 use super::wording::Wording;
 use super::{Cache, ClientOptions};
-use crate::store::{Action, Command};
+use crate::store::{Action, Command, Mode};
 
 /// The most that a client may send as credentials.
 pub const MAX_LOGIN_BYTES: u32 = 2048;
@@ -62,6 +62,14 @@ impl Session {
             false => cache.counters().store_too_large += 1,
         }
         Ok(())
+    }
+
+    /// Whether a write that is refused for lack of memory must leave the old value, because it might
+    /// not have replaced it. One that is too large is treated as memcached treats it.
+    pub fn spares_old_value(&self, write: &Action<'_>) -> bool {
+        let is_plain_set =
+            matches!(write, Action::Store { mode: Mode::Set, cas, .. } if cas.expected.is_none());
+        self.is_out_of_memory() && !is_plain_set
     }
 
     pub fn is_out_of_memory(&self) -> bool {

@@ -168,9 +168,10 @@ impl Text {
             Err(refusal) => return skip(block_len, refusal),
         };
         let len = line_len + block_len;
+        let stale_key = (!session.spares_old_value(&command.action)).then_some(command.key);
         if let Action::Store { value, .. } = &mut command.action {
             if value_len > Some(session.max_value_bytes) {
-                session.drop_value(Some(command.key), cache)?;
+                session.drop_value(stale_key, cache)?;
                 return skip(block_len, too_large(session));
             }
             let block = input.get(line_len..len).ok_or(Pause::Bytes { len })?;

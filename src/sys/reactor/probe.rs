@@ -9,6 +9,8 @@ use socket2::{SockRef, TcpKeepalive};
 
 /// How often such clients are probed.
 pub const PROBE_US: u64 = 500_000;
+/// A Unix socket shows a close at once. Its last commands get a minute to run, as over TCP.
+const CLOSED_PROBES: u32 = 120;
 /// A host that answers no keepalive for a minute is taken to be gone.
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
 const KEEPALIVE_RETRIES: u32 = 30;
@@ -25,11 +27,12 @@ pub fn keep_alive(stream: &TcpStream) {
 }
 
 /// Whether the other side will send no more than it has. An error: it will not read either.
-pub fn has_hung_up(stream: &TcpStream) -> io::Result<bool> {
+pub fn has_hung_up(stream: &TcpStream, probes: u32) -> io::Result<bool> {
     let mut entry = libc::pollfd { fd: stream.as_raw_fd(), events: libc::POLLRDHUP, revents: 0 };
     // SAFETY: `entry` is valid for the call to write, and the call does not wait.
     unsafe { libc::poll(&mut entry, 1, 0) };
-    if entry.revents & (libc::POLLERR | libc::POLLHUP) != 0 {
+    let fatal = if probes > CLOSED_PROBES { libc::POLLERR | libc::POLLHUP } else { libc::POLLERR };
+    if entry.revents & fatal != 0 {
         return Err(io::ErrorKind::ConnectionReset.into());
     }
     Ok(entry.revents & libc::POLLRDHUP != 0)

@@ -241,7 +241,7 @@ impl<T> Socket<T> {
             2 => probe::keep_alive(&self.stream),
             _ => {}
         }
-        Ok(probe::has_hung_up(&self.stream)? && !self.has_ended)
+        Ok(probe::has_hung_up(&self.stream, self.probes)? && !self.has_ended)
     }
 
     /// Tells the other side that nothing more will come.

@@ -5,6 +5,7 @@ use super::{Rig, assert_same, set};
 use crate::frame;
 use crate::native::{self, PREFACE};
 use crate::node::connection::{Grant, Room};
+use crate::protocol::text::TIMED_OUT;
 
 const FLOOR_BYTES: usize = 1000;
 const VALUE_BYTES: usize = 50_000;
@@ -99,6 +100,14 @@ fn a_value_that_stalls_is_refused_and_the_connection_goes_on() {
             format!("ms k {VALUE_BYTES}\r\n{value}\r\nmg k\r\n").into(),
             format!("{error}EN\r\n").into(),
         ),
+        (
+            format!("ms k {VALUE_BYTES} ME\r\n{value}\r\nmg k\r\n").into(),
+            format!("{error}HD\r\n").into(),
+        ),
+        (
+            format!("ms k {VALUE_BYTES} C9\r\n{value}\r\nmg k\r\n").into(),
+            format!("{error}HD\r\n").into(),
+        ),
         (binary.concat(), [reply(0x01, 0x82, "Out of memory"), reply(0, 1, "Not found")].concat()),
     ] {
         let mut rig = Rig::new(100, 0);
@@ -115,4 +124,16 @@ fn a_value_that_stalls_is_refused_and_the_connection_goes_on() {
         rig.send(&input[VALUE_BYTES / 2..]);
         assert_same(&rig.drain(), expected, "");
     }
+}
+
+#[test]
+fn a_granted_reply_does_not_hide_an_earlier_timeout() {
+    let mut rig = Rig::new(0, 0);
+    rig.cache.late_key = Some(b"late");
+    write_behind_its_back(&mut rig, set("k", VALUE_BYTES));
+    leave_no_room(&mut rig);
+    rig.send("get late k\r\n");
+    write_behind_its_back(&mut rig, set("k", 0));
+    grant_if_wanted(&mut rig, Grant::Reply);
+    assert_same(&rig.drain(), [&b"VALUE k 0 0\r\n\r\n"[..], TIMED_OUT].concat(), "");
 }
