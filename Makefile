@@ -80,7 +80,6 @@ saturate: packages
 .PHONY: etcd-load
 # What 25 and 100 nodes cost a real etcd.
 etcd-load: packages
-	@.ci/install-packages curl
 	cargo test --locked --lib etcd::load -- --ignored --nocapture
 
 packages:

@@ -11,6 +11,7 @@ use super::resize::ResizeStatus;
 use crate::cluster::{
     Assignment, Epoch, GroupId, Member, Node, NodeId, Records, Role, Seat, State, View,
 };
+use crate::node::Counters;
 use crate::server::coordinator::{Condition, Reading};
 
 /// The cluster as one node sees it.
@@ -204,11 +205,16 @@ fn warnings(reading: &Reading, health: &Health) -> Vec<String> {
             age_ms / 1000
         )
     });
-    let refused = Some(health.counters.snapshots_refused).filter(|&files| files > 0);
+    let Counters { snapshots_refused, snapshots_missing, .. } = health.counters;
+    let files = (snapshots_refused + snapshots_missing > 0).then(|| {
+        format!(
+            "this node has refused {snapshots_refused} snapshots, and misses {snapshots_missing}"
+        )
+    });
     (health.fault.map(str::to_owned).into_iter())
         .chain(outage)
         .chain(reading.etcd.as_ref().and_then(Condition::warning))
-        .chain(refused.map(|files| format!("snapshots that this node has refused: {files}")))
+        .chain(files)
         .collect()
 }
 

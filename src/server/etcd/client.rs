@@ -1,7 +1,7 @@
 //! Calls about one cluster's keys, to whichever member of etcd answers.
 
 use std::cell::RefCell;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::StatusCode;
@@ -24,6 +24,9 @@ use super::schema::{Key, Prefix};
 pub const TIMEOUT: Duration = Duration::from_millis(1500);
 /// Checking a password is slow by design, and etcd's metrics are long.
 const SLOW_TIMEOUT: Duration = Duration::from_secs(10);
+/// etcd may take small writes and refuse the controller's, which it repeats every heartbeat. So a
+/// success ends a refusal only if that has not recurred for this long.
+const REFUSAL_LIFE: Duration = Duration::from_secs(3);
 const MAX_MESSAGE_BYTES: usize = 256 << 20;
 const NO_GATEWAY: &str = "it has no JSON gateway (HTTP 404); start etcd with --enable-grpc-gateway, \
     or add `enable-grpc-gateway: true` to its --config-file";
@@ -48,7 +51,7 @@ pub struct Client {
     login: Option<Login>,
     token: RefCell<Option<String>>,
     logging_in: Mutex<()>,
-    write_refusal: RefCell<Option<String>>,
+    write_refusal: RefCell<Option<(String, Instant)>>,
 }
 
 impl Client {
@@ -90,9 +93,10 @@ impl Client {
         // Fencing rests on this: see `Mirror::confirm`.
         let txn = txn.put(&self.prefix.path(Key::Changed), &());
         let reply: Result<api::Committed> = self.call("kv/txn", &txn).await;
+        let mut refusal = self.write_refusal.borrow_mut();
         match &reply {
-            Ok(_) => drop(self.write_refusal.take()),
-            Err(Error::Refused(cause)) => drop(self.write_refusal.replace(Some(cause.clone()))),
+            Ok(_) => drop(refusal.take_if(|(_, at)| at.elapsed() > REFUSAL_LIFE)),
+            Err(Error::Refused(cause)) => *refusal = Some((cause.clone(), Instant::now())),
             Err(Error::Unreachable(_)) => {}
         }
         reply.map(|reply| reply.succeeded.then_some(reply.header.revision))
@@ -104,9 +108,9 @@ impl Client {
         self.commit(never).await.map(drop)
     }
 
-    /// Why etcd refused the last write that it answered, if it did.
+    /// Why etcd has refused a write, unless it has taken them since.
     pub fn write_refusal(&self) -> Option<String> {
-        self.write_refusal.borrow().clone()
+        self.write_refusal.borrow().clone().map(|(cause, _)| cause)
     }
 
     pub fn has_login(&self) -> bool {

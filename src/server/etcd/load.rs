@@ -4,14 +4,12 @@
 //! make up the reports that workers would give.
 
 use std::collections::BTreeMap;
-use std::net::TcpListener;
-use std::path::PathBuf;
-use std::process::{self, Child, Command, Stdio};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{env, fs, thread};
 
 use tokio::sync::{mpsc, watch};
 
+use super::scratch::{PATIENCE, Server, block_on};
 use super::{Access, Etcd, Registry};
 use crate::cluster::{
     GroupReport, Node, NodeId, Records, Registration, Report, Seat, Settings, Spec, View,
@@ -23,7 +21,6 @@ const CLUSTER: &str = "load";
 /// Longer than the default, so that two cores can run all the stand-ins.
 const LEASE: Duration = Duration::from_secs(2);
 const PHASE_SECS: u32 = 20;
-const PATIENCE: Duration = Duration::from_secs(60);
 
 #[test]
 #[ignore = "takes minutes: make etcd-load"]
@@ -72,7 +69,7 @@ fn measure(nodes: usize) -> BTreeMap<Phase, Cost> {
         for _ in 0..2 * PHASE_SECS {
             thread::sleep(Duration::from_millis(500));
             if phase == Phase::Shared {
-                etcd.call("v3/kv/put", Some(r#"{"key":"YQ=="}"#));
+                etcd.write_elsewhere();
                 foreign += 1.0;
             }
         }
@@ -93,10 +90,6 @@ fn measure(nodes: usize) -> BTreeMap<Phase, Cost> {
 
 fn name(at: usize) -> String {
     format!("node-{at}")
-}
-
-fn block_on<T>(work: impl Future<Output = T>) -> T {
-    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(work)
 }
 
 fn define(etcd: &Server, nodes: usize) {
@@ -211,56 +204,9 @@ impl Cost {
     }
 }
 
-/// An etcd of one member, on loopback.
-struct Server {
-    process: Child,
-    url: String,
-    data: PathBuf,
-}
-
 impl Server {
-    fn start() -> Server {
-        let ports = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
-        let [url, peer] = ports.map(|port| format!("http://{}", port.local_addr().unwrap()));
-        let data = env::temp_dir().join(format!("xorcache-etcd-load-{}", process::id()));
-        let flags = format!(
-            "--listen-client-urls {url} --advertise-client-urls {url} --listen-peer-urls {peer} \
-             --initial-advertise-peer-urls {peer} --initial-cluster default={peer} --data-dir"
-        );
-        let mut command = Command::new("etcd");
-        command.args(flags.split_whitespace()).arg(&data).stderr(Stdio::null());
-        let server = Server { process: command.spawn().expect("etcd"), url, data };
-        let start = Instant::now();
-        while !server.call("health", None).contains("true") {
-            assert!(start.elapsed() < PATIENCE, "etcd does not start");
-            thread::sleep(Duration::from_millis(100));
-        }
-        server
-    }
-
-    fn access(&self) -> Access {
-        let endpoints = vec![self.url.parse().unwrap()];
-        Access { endpoints, ca_file: None, identity_files: None, login: None }
-    }
-
-    fn call(&self, path: &str, body: Option<&str>) -> String {
-        let mut curl = Command::new("curl");
-        curl.args(["--silent", "--noproxy", "*", "--max-time", "60"]);
-        curl.arg(format!("{}/{path}", self.url))
-            .args(body.map(|it| ["--data", it]).iter().flatten());
-        String::from_utf8(curl.output().expect("curl").stdout).unwrap()
-    }
-
-    fn counters<const N: usize>(&self, names: [&str; N]) -> [f64; N] {
-        let metrics = self.call("metrics", None);
-        names.map(|name| {
-            let value = metrics.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
-            value.unwrap_or_else(|| panic!("etcd has no metric {name}")).parse().unwrap()
-        })
-    }
-
     fn cost(&self) -> Cost {
-        let [revisions, events, sent_bytes, cpu_secs] = self.counters([
+        let [revisions, events, sent_bytes, cpu_secs] = self.metrics([
             "etcd_debugging_mvcc_current_revision",
             "etcd_debugging_mvcc_events_total",
             "etcd_network_client_grpc_sent_bytes_total",
@@ -274,7 +220,7 @@ impl Server {
         let (start, mut last) = (Instant::now(), self.cost());
         loop {
             thread::sleep(Duration::from_secs(4));
-            let (now, [keys]) = (self.cost(), self.counters(["etcd_debugging_mvcc_keys_total"]));
+            let (now, [keys]) = (self.cost(), self.metrics(["etcd_debugging_mvcc_keys_total"]));
             if keys >= 3.0 * nodes as f64
                 && (now.revisions, now.events) == (last.revisions, last.events)
             {
@@ -283,11 +229,5 @@ impl Server {
             assert!(start.elapsed() < PATIENCE, "{nodes} nodes do not settle on this machine");
             last = now;
         }
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = (self.process.kill(), self.process.wait(), fs::remove_dir_all(&self.data));
     }
 }

@@ -177,3 +177,36 @@ fn ensure_onward(known: Revision, read: &Range) -> Result<()> {
     );
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::server::etcd::api::Txn;
+    use crate::server::etcd::scratch::{Server, block_on};
+
+    /// No watch runs here, which is as if it were stuck.
+    #[test]
+    fn a_copy_that_lacks_a_transaction_is_never_confirmed() {
+        let etcd = Server::start();
+        block_on(async {
+            let [ours, theirs] = [(); 2].map(|()| Mirror::new(etcd.access(), "test").unwrap());
+            let view = || Txn::default().put(&theirs.prefix.path(Key::View(0)), &());
+            let confirms = async |must_have_all| {
+                let before = ours.snapshot().asked_us;
+                let is_confirmed = ours.confirm(must_have_all).await.unwrap();
+                assert_eq!(ours.snapshot().asked_us > before, is_confirmed);
+                is_confirmed
+            };
+            for _ in 0..2 {
+                theirs.client.commit(view()).await.unwrap();
+                assert!(!confirms(false).await);
+                ours.refresh().await.unwrap();
+                assert!(confirms(true).await);
+
+                etcd.write_elsewhere();
+                assert!(confirms(false).await);
+                assert!(!confirms(true).await);
+            }
+        });
+    }
+}

@@ -12,6 +12,8 @@ mod news;
 mod presence;
 mod registry;
 mod schema;
+#[cfg(test)]
+mod scratch;
 mod snapshot;
 #[cfg(test)]
 mod tests;
