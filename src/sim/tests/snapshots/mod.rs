@@ -30,8 +30,7 @@ const ROUNDS: usize = 4;
 struct Tally {
     writes: usize,
     clean_stops: usize,
-    /// Stops that followed a failure, and after which some node exited with an error.
-    failed_stops: usize,
+    stops_after_faults: usize,
     power_cuts: usize,
     orders: usize,
     /// Restores that lost keys with their files, and said so.
@@ -254,8 +253,8 @@ impl Run {
         }
         self.serve_until("every node exits", |site| !site.machines().any(|at| site.is_running(at)));
         let has_failed = matches!(trouble, Trouble::Crash(_) | Trouble::Pause(_));
+        self.tally.stops_after_faults += usize::from(has_failed);
         if has_failed && !self.site.failures.is_empty() {
-            self.tally.failed_stops += 1;
             return Expected::AsSaved;
         }
         self.tally.clean_stops += 1;
@@ -316,7 +315,7 @@ fn random_stops_lose_nothing_and_restores_bring_back_nothing_superseded() {
     let totals = [
         ("writes", total(|run| run.writes)),
         ("clean stops", total(|run| run.clean_stops)),
-        ("stops that failed after a fault", total(|run| run.failed_stops)),
+        ("stops after a fault", total(|run| run.stops_after_faults)),
         ("power cuts", total(|run| run.power_cuts)),
         ("snapshots ordered", total(|run| run.orders)),
         ("losses with missing files", total(|run| run.incomplete)),
@@ -330,33 +329,67 @@ fn a_seed_replays_exactly() {
     assert_eq!(run(7), run(7));
 }
 
-/// The seated nodes halt, and the spare runs on for long enough to be given their column.
-fn a_spare_outlasts_the_cluster() {
+/// A cluster of one group that has served for a while, and whose reports are never late.
+fn scripted(code: &'static str, spares: usize) -> Run {
     let shape = Shape {
-        code: "copies:2",
-        spares: 1,
+        code,
+        spares,
         lanes: 1,
         groups: Some(1),
         quota_bytes: 192 << 10,
-        give_up_after_us: 6 * LEASE_US,
+        give_up_after_us: 12 * LEASE_US,
         delay_us: 50,
     };
     let mut run = Run::start(World::new(0, &shape, |_| {}), 1000 * LEASE_US);
-    run.site.sees_exits = true;
     run.site.lags.fill(1);
-    run.serve_up_to(4 * LEASE_US);
-    for (machine, after_us) in [(0, 0), (1, 0), (2, 40 * LEASE_US)] {
-        let at_us = run.site.world.now_us + LEASE_US + after_us;
-        run.plan.push((at_us, Step::Signal { machine, hands_over: false }));
+    let end_us = run.site.world.now_us + 8 * LEASE_US;
+    run.serve_until("time passes", |site| site.world.now_us > end_us);
+    run
+}
+
+/// Halts each machine after its delay, and expects a restart to bring everything back.
+fn halt_after(mut run: Run, delays_us: &[u64]) {
+    for (machine, delay_us) in delays_us.iter().enumerate() {
+        let step = Step::Signal { machine, hands_over: false };
+        run.plan.push((run.site.world.now_us + delay_us, step));
     }
-    run.serve_until("the spare exits", |site| !site.is_running(2));
+    run.serve_until("every node exits", |site| !site.machines().any(|at| site.is_running(at)));
     run.restart(Expected::Everything, false);
+}
+
+/// The seated nodes halt, and the spares run on for long enough to be given their seats.
+fn spares_outlast_the_cluster() {
+    let mut run = scripted("copies:2", 2);
+    run.site.sees_exits = true;
+    // Later writes would hide the loss of the earlier ones.
+    run.writers.only_slots = Some(Slots::one(slot_of_key(0)));
+    halt_after(run, &[0, 0, 30 * LEASE_US, 30 * LEASE_US]);
+}
+
+/// The first owner's column is given to a substitute, while two of those that it needs for the
+/// rebuild have halted and are not missed yet.
+fn helpers_halt_after_the_owner(delay_us: u64) {
+    let mut run = scripted("rdp:4+2", 0);
+    let map = &run.site.world.coordinator.records.layout.map;
+    run.writers.only_slots =
+        map.assignments().find(|it| it.place.id.column == 0).map(|it| it.slots);
+    run.writers.only_delete = true;
+    let late_us = 8 * LEASE_US;
+    halt_after(run, &[0, delay_us, delay_us, late_us, late_us, late_us]);
+}
+
+#[test]
+fn a_substitute_acknowledges_nothing_that_it_cannot_save() {
+    let race =
+        || (2..=4).for_each(|quarters| helpers_halt_after_the_owner(LEASE_US * quarters / 4));
+    race();
+    assert!(failure_without(Rule::HelpersStay, race).is_some());
 }
 
 #[test]
 fn a_restore_waits_for_an_owner_that_has_halted() {
-    a_spare_outlasts_the_cluster();
-    assert!(failure_without(Rule::AwaitHalted, a_spare_outlasts_the_cluster).is_some());
+    spares_outlast_the_cluster();
+    assert!(failure_without(Rule::AwaitHalted, spares_outlast_the_cluster).is_some());
 }
 
 fn is_needed(rule: Rule) {
@@ -367,11 +400,6 @@ fn is_needed(rule: Rule) {
 #[test]
 fn fails_if_a_former_owner_lets_go_at_once() {
     is_needed(Rule::KeepUntilInCharge);
-}
-
-#[test]
-fn fails_if_a_substitute_serves_without_promises() {
-    is_needed(Rule::HelpersStay);
 }
 
 #[test]

@@ -2,11 +2,13 @@
 //!
 //! A key has one write under way at a time, so the writes that were acknowledged have one order.
 
+use crate::sim::client::slot_of_key;
 use crate::sim::history::{Answer, Item, Request, Verb};
 use crate::sim::objection::require;
 use crate::sim::site::Site;
 use crate::sim::workload::item;
 use crate::sim::world::World;
+use crate::slots::Slots;
 
 const KEYS: usize = 40;
 const CONNECTIONS: usize = 4;
@@ -21,6 +23,8 @@ pub struct Writers {
     versions: u32,
     /// Deletes do not move a column's clock.
     pub only_delete: bool,
+    /// If set, the keys of other slots are left alone.
+    pub only_slots: Option<Slots>,
     pub acknowledged: usize,
 }
 
@@ -77,7 +81,8 @@ impl Writers {
             }
             return;
         };
-        if connection.under_way.is_some() || self.keys[key].is_busy {
+        let is_spared = self.only_slots.is_some_and(|slots| !slots.contains(slot_of_key(key)));
+        if is_spared || connection.under_way.is_some() || self.keys[key].is_busy {
             return;
         }
         self.versions += 1;
