@@ -1,4 +1,4 @@
-.PHONY: test test-build test-rdma test-snapshots test-monitoring test-install test-site deb
+.PHONY: check test test-build test-rdma test-snapshots test-monitoring test-install test-site deb
 .PHONY: lint lint-python lint-shell soak saturate packages
 
 # rdma-sys cannot make its bindings with libclang 16 or later.
@@ -11,7 +11,14 @@ SCRIPTS := hw/tune hw/bench-hosts tests/install/* $(addprefix systemd/debian/,bu
 # One build serves the tests here and those in the RDMA guest.
 CARGO_TEST := cargo test --locked --features rdma
 
-# Install what is missing, then run every test.
+# For everyday use: the linters, the unit tests, fewer seeds, and the core tests of real processes.
+check: packages
+	cargo fmt --check
+	cargo clippy --all-targets --locked -- -D warnings
+	XORCACHE_SEEDS=40 cargo test --locked --lib -- --skip ::fails_
+	cargo test --locked --test cluster -- protocol:: differential:: failover:: appliance::manual::
+
+# Install what is missing, then run every test that has no target of its own below.
 test: test-build
 	$(CARGO_TEST) --no-fail-fast
 	hw/test-rdma
