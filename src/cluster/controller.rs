@@ -2,10 +2,11 @@
 //!
 //! It keeps only timers. A successor that starts with none waits longer, never less.
 
-use super::health::{Jury, Verdicts};
+use super::health::{Detector, Verdicts};
 use super::repair::{Fences, Repair};
 use super::resize::Pilot;
 use super::{GroupId, Health, Layout, Member, Node, Owner, Records, Role, Seat, State, View};
+use crate::group::rule::Rule;
 
 /// A change for the coordinator to make, if the record is still as the controller read it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,6 +22,17 @@ pub enum Decision {
 impl Decision {
     pub fn layout(layout: Layout) -> Decision {
         Decision::Layout(Box::new(layout))
+    }
+
+    /// The nodes on whose word it drops whole shards. It must not be carried out once one of their
+    /// reports has changed, or a slow controller would drop a node that is heard again.
+    pub fn accusers(&self, records: &Records) -> Vec<Node> {
+        let Decision::View(next) = self else { return Vec::new() };
+        let last = records.views.get(&next.group).filter(|_| Rule::CurrentReports.holds());
+        let whole = || last.into_iter().flat_map(View::whole).map(|role| role.node);
+        let dropped = || whole().filter(|&node| next.role(node).is_none());
+        let accuses = |by| records.report(by).is_some_and(|it| dropped().any(|n| it.accuses(n)));
+        whole().filter(|&by| accuses(by)).collect()
     }
 }
 
@@ -41,7 +53,7 @@ impl Records {
 /// Decides takeovers, healing, the use of spares, and resizes.
 #[derive(Debug, Default)]
 pub struct Controller {
-    jury: Jury,
+    detector: Detector,
     fences: Fences,
     pilot: Pilot,
 }
@@ -49,7 +61,7 @@ pub struct Controller {
 impl Controller {
     /// Call when the records change, and every heartbeat besides.
     pub fn decide(&mut self, records: &Records, now_us: u64) -> Vec<Decision> {
-        let verdicts = self.jury.deliberate(records, now_us);
+        let verdicts = self.detector.judge(records, now_us);
         let mut decisions = Vec::new();
         for &group in records.layout.groups.keys() {
             let next = match records.views.get(&group) {

@@ -1,38 +1,18 @@
-//! Turning the nodes' accusations of each other into one verdict per node.
+//! The failure detector: from the nodes' accusations of each other to verdicts.
+//!
+//! Only the nodes that hold a whole shard of a group vote on its shards. They have the data at
+//! stake and must hear each other. Any other node may be misconfigured, or far away.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Layout, Member, Node, Records};
+use super::{GroupId, Node, Records, Role, View};
+use crate::group::rule::Rule;
 
 /// Besides those that share a group with it, a lane sends heartbeats to this many peers at a time.
 /// In a larger cluster the others take turns, and so notice a failure late.
 pub const WATCHED_PEERS: usize = 16;
 
-impl Records {
-    /// The nodes that would notice within a lease if `node` fell silent.
-    fn witnesses(&self, node: Node) -> Vec<&Member> {
-        let mut mates = BTreeSet::new();
-        if self.members.len() > WATCHED_PEERS + 1 {
-            let Layout { seats, groups, .. } = &self.layout;
-            let seat = seats.iter().position(|seat| seat.id() == node.id);
-            let sets = groups.values().filter(|set| seat.is_some_and(|seat| set.contains(&seat)));
-            mates.extend(sets.flatten().map(|&mate| seats[mate].id()));
-        }
-        let is_other = |member: &&Member| member.registration.node != node && !member.exited;
-        if mates.len() > 1 {
-            mates.into_iter().filter_map(|mate| self.members.get(&mate)).filter(is_other).collect()
-        } else {
-            self.members.values().filter(is_other).collect()
-        }
-    }
-
-    /// Whether `node` is silent to most of its witnesses that report.
-    pub fn is_outvoted(&self, node: Node) -> bool {
-        let witnesses = self.witnesses(node);
-        let reports = witnesses.iter().filter_map(|member| member.report.as_ref());
-        reports.clone().filter(|it| it.suspects.contains(&node)).count() * 2 > reports.count()
-    }
-}
+type Nodes = BTreeSet<Node>;
 
 /// What the controller believes of a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,68 +24,254 @@ pub enum Health {
     Down {
         for_us: u64,
     },
-    /// Its process has ended.
+    /// It will not return: its process has ended, or the cluster has replaced or removed it.
     Dead,
 }
 
-/// Remembers since when each node has been blamed.
+/// Remembers since when each shard and each node has been blamed.
 #[derive(Debug, Default)]
-pub(super) struct Jury {
-    blamed_since_us: BTreeMap<Node, u64>,
+pub(super) struct Detector {
+    shards: BTreeMap<(GroupId, Node), Blame>,
+    nodes_since_us: BTreeMap<Node, u64>,
+}
+
+#[derive(Debug)]
+struct Blame {
+    since_us: u64,
+    accusers: Nodes,
 }
 
 /// The verdicts of one moment.
-pub(super) struct Verdicts(BTreeMap<Node, Health>);
+pub(super) struct Verdicts {
+    /// Every running node.
+    nodes: BTreeMap<Node, Health>,
+    /// The shards that are blamed.
+    shards: BTreeMap<(GroupId, Node), Health>,
+}
 
 impl Verdicts {
+    /// Whether a node is fit to be given shards or to keep its seat. This drops no shard.
     pub fn of(&self, node: Node) -> Health {
-        self.0.get(&node).copied().unwrap_or(Health::Dead)
+        self.nodes.get(&node).copied().unwrap_or(Health::Dead)
+    }
+
+    /// What a group thinks of its shard on `node`.
+    pub fn of_shard(&self, group: GroupId, node: Node) -> Health {
+        let unblamed = if self.nodes.contains_key(&node) { Health::Up } else { Health::Dead };
+        self.shards.get(&(group, node)).copied().unwrap_or(unblamed)
     }
 }
 
-impl Jury {
-    /// Blames the fewest nodes it can so that all the others hear each other.
-    pub fn deliberate(&mut self, records: &Records, now_us: u64) -> Verdicts {
+impl Detector {
+    pub fn judge(&mut self, records: &Records, now_us: u64) -> Verdicts {
+        let (evidence, earlier) = (Evidence::of(records), std::mem::take(self));
+        let verdict = |since_us: u64, is_certain: bool| match now_us - since_us {
+            for_us if is_certain || for_us >= records.spec.lease_us() => Health::Down { for_us },
+            _ => Health::Doubted,
+        };
+        let (shards, nodes) = evidence.blame();
+        let mut verdicts = Verdicts {
+            nodes: evidence.running.iter().map(|&node| (node, Health::Up)).collect(),
+            shards: BTreeMap::new(),
+        };
+        for (shard @ (_, node), Finding { accusers, is_certain }) in shards {
+            // A node that one accuser hears again is on its way back, and its time starts afresh.
+            let is_unchanged = |blame: &&Blame| {
+                let hears = |&by: &Node| records.report(by).is_some_and(|it| !it.accuses(node));
+                !blame.accusers.iter().any(hears)
+            };
+            let since_us = earlier.shards.get(&shard).filter(is_unchanged);
+            let since_us = since_us.map_or(now_us, |blame| blame.since_us);
+            self.shards.insert(shard, Blame { since_us, accusers });
+            verdicts.shards.insert(shard, verdict(since_us, is_certain));
+        }
+        for (node, is_certain) in nodes {
+            let since_us = earlier.nodes_since_us.get(&node).copied().unwrap_or(now_us);
+            self.nodes_since_us.insert(node, since_us);
+            verdicts.nodes.insert(node, verdict(since_us, is_certain));
+        }
+        verdicts
+    }
+}
+
+/// Why a shard is blamed.
+struct Finding {
+    accusers: Nodes,
+    /// So many accuse it that there is no need to wait for more reports.
+    is_certain: bool,
+}
+
+/// Who accuses whom, among the running nodes.
+struct Evidence<'a> {
+    records: &'a Records,
+    running: Nodes,
+    /// Those that have a whole shard in any group.
+    holders: Nodes,
+    accusers: BTreeMap<Node, Nodes>,
+}
+
+impl<'a> Evidence<'a> {
+    fn of(records: &'a Records) -> Self {
         let running = records.members.values().filter(|member| !member.exited);
-        let mut verdicts: BTreeMap<_, _> =
-            running.map(|member| (member.registration.node, Health::Up)).collect();
-        let mut accusers: BTreeMap<Node, BTreeSet<Node>> = BTreeMap::new();
-        for &node in verdicts.keys() {
-            for suspect in records.report(node).iter().flat_map(|report| &report.suspects) {
-                if verdicts.contains_key(suspect) {
-                    accusers.entry(*suspect).or_default().insert(node);
-                }
+        let running: Nodes = running.map(|member| member.registration.node).collect();
+        let mut accusers = BTreeMap::<Node, Nodes>::new();
+        for &node in &running {
+            let suspects = records.report(node).into_iter().flat_map(|report| &report.suspects);
+            for &suspect in suspects.filter(|suspect| running.contains(suspect)) {
+                accusers.entry(suspect).or_default().insert(node);
             }
         }
+        let holders = records.views.values().flat_map(View::whole).map(|role| role.node);
+        let holders = holders.filter(|node| running.contains(node)).collect();
+        Evidence { records, running, holders, accusers }
+    }
 
-        let earlier = std::mem::take(&mut self.blamed_since_us);
-        while let Some((node, count)) = most_blamed(records, &accusers) {
-            accusers.remove(&node);
-            accusers.retain(|_, by| !by.remove(&node) || !by.is_empty());
-            let since_us = earlier.get(&node).copied().unwrap_or(now_us);
-            self.blamed_since_us.insert(node, since_us);
-            let for_us = now_us - since_us;
-            let is_certain =
-                for_us >= records.spec.lease_us() || count * 2 > records.witnesses(node).len();
-            verdicts
-                .insert(node, if is_certain { Health::Down { for_us } } else { Health::Doubted });
+    fn count_accusers(&self, node: Node) -> usize {
+        self.accusers.get(&node).map_or(0, Nodes::len)
+    }
+
+    fn accusers_among(&self, node: Node, voters: &Nodes) -> Nodes {
+        self.accusers.get(&node).map_or(Nodes::new(), |accusers| accusers & voters)
+    }
+
+    /// Whether `node` fails to hear any of `others`, or the other way round.
+    fn quarrels(&self, node: Node, others: &Nodes) -> bool {
+        self.accusers.get(&node).is_some_and(|accusers| !accusers.is_disjoint(others))
+            || self.records.report(node).is_some_and(|report| !report.suspects.is_disjoint(others))
+    }
+
+    /// The shards that are blamed; and the nodes, each with whether that is certain.
+    fn blame(&self) -> (BTreeMap<(GroupId, Node), Finding>, BTreeMap<Node, bool>) {
+        let (mut shards, mut nodes) = (BTreeMap::new(), BTreeMap::<Node, bool>::new());
+        if self.accusers.is_empty() {
+            return (shards, nodes);
         }
-        Verdicts(verdicts)
+        let (Records { layout, members, views, .. }, mut trusted) = (self.records, Nodes::new());
+        for view in views.values() {
+            let (findings, sound) = self.blame_in(view);
+            for (node, finding) in findings {
+                *nodes.entry(node).or_default() |= finding.is_certain;
+                shards.insert((view.group, node), finding);
+            }
+            // A shard that was dropped stays out until its node and the group hear each other.
+            for home in layout.homes(view.group).iter().filter_map(|home| members.get(home)) {
+                let node = home.registration.node;
+                if view.role(node).is_none() && self.quarrels(node, &sound) {
+                    nodes.entry(node).or_default();
+                }
+            }
+            trusted.extend(sound);
+        }
+        trusted.retain(|node| !nodes.contains_key(node));
+        // These have no data to lose, so any evidence will do.
+        for &node in self.running.difference(&self.holders) {
+            let has_vanished = self.records.report(node).is_none() && self.count_accusers(node) > 0;
+            if has_vanished || (self.quarrels(node, &trusted) && !layout.is_seated(node.id)) {
+                nodes.entry(node).or_default();
+            }
+        }
+        nodes.retain(|node, _| self.running.contains(node));
+        (shards, nodes)
+    }
+
+    /// Blames the fewest shards it can so that the rest of the group hear each other. Also gives
+    /// the whole shards among that rest, unless the coordinator hears none of them.
+    fn blame_in(&self, view: &View) -> (Vec<(Node, Finding)>, Nodes) {
+        let whole = view.whole().map(|role| role.node).filter(|node| self.running.contains(node));
+        let mut sound: Nodes = whole.collect();
+        let mut voters = match self.records.spec.code.columns() {
+            _ if !Rule::ShardsVote.holds() => self.running.clone(),
+            // Without parity, a group is one shard, and nobody in it could miss that.
+            1 => self.holders.clone(),
+            _ => sound.clone(),
+        };
+        let (electorate, mut findings) = (voters.len(), Vec::new());
+        while let Some((node, accusers)) = self.most_blamed(&sound, &voters) {
+            // A lone accuser may be the one that is cut off, unless there is nobody else to ask.
+            let is_seconded = self.count_accusers(node) > 1 || self.running.len() == 2;
+            let is_certain = accusers.len() * 2 >= electorate && is_seconded;
+            findings.push((node, Finding { accusers, is_certain }));
+            sound.remove(&node);
+            voters.remove(&node);
+        }
+        if sound.iter().all(|&node| self.records.report(node).is_none()) {
+            sound.clear();
+        }
+        // A newcomer loses every quarrel.
+        for node in view.roles.iter().filter(|role| !role.is_whole()).map(|role| role.node) {
+            if self.running.contains(&node) && self.quarrels(node, &sound) {
+                let accusers = self.accusers_among(node, &sound);
+                let is_certain = accusers.len() * 2 > sound.len();
+                findings.push((node, Finding { accusers, is_certain }));
+            }
+        }
+        (findings, sound)
+    }
+
+    /// Whether no accusation of `node` stands. One that the coordinator does not hear cannot accuse
+    /// in return, so any node may clear it, by hearing it and not its accuser.
+    fn is_vouched_for(&self, node: Node, accusers: &Nodes) -> bool {
+        let hears = |&by: &Node| self.records.report(by).is_some_and(|it| !it.accuses(node));
+        let is_contradicted =
+            |accuser| self.accusers.get(accuser).is_some_and(|it| it.iter().any(hears));
+        accusers.is_empty()
+            || (self.records.report(node).is_none() && accusers.iter().all(is_contradicted))
+    }
+
+    /// The likeliest culprit and its accusers: of the accused, the one in most quarrels. Else an
+    /// isolated node's word would condemn all that the coordinator happens not to hear. Those go
+    /// first in a tie, and then the one that more of the cluster misses.
+    fn most_blamed(&self, candidates: &Nodes, voters: &Nodes) -> Option<(Node, Nodes)> {
+        let accused = candidates.iter().map(|&node| (node, self.accusers_among(node, voters)));
+        accused.filter(|(node, accusers)| !self.is_vouched_for(*node, accusers)).max_by_key(
+            |&(node, ref accusers)| {
+                let report = self.records.report(node);
+                let accusations = report.map_or(0, |it| it.suspects.intersection(voters).count());
+                (accusers.len() + accusations, report.is_none(), self.count_accusers(node))
+            },
+        )
     }
 }
 
-/// The likeliest culprit, and how many accuse it: of the accused, the one in most quarrels. Else an
-/// isolated node's word would condemn all that the coordinator happens not to hear. Those go first
-/// in a tie, then the ones with nothing to lose.
-fn most_blamed(
-    records: &Records,
-    accusers: &BTreeMap<Node, BTreeSet<Node>>,
-) -> Option<(Node, usize)> {
-    let mut accusations = BTreeMap::<Node, usize>::new();
-    accusers.values().flatten().for_each(|&by| *accusations.entry(by).or_default() += 1);
-    accusers.iter().map(|(&node, by)| (node, by.len())).max_by_key(|&(node, count)| {
-        let is_absent = records.report(node).is_none();
-        let quarrels = count + accusations.get(&node).copied().unwrap_or(0);
-        (quarrels, is_absent, !records.has_shards(node))
-    })
+impl Records {
+    /// The other nodes with whole shards in the groups where `node` has a shard or belongs. For a
+    /// node with no such group, those of all groups.
+    fn mates(&self, node: Node) -> Nodes {
+        let seat = self.layout.seats.iter().position(|seat| seat.id() == node.id);
+        let is_its = |view: &&View| {
+            let homes = self.layout.groups.get(&view.group).zip(seat);
+            view.role(node).is_some() || homes.is_some_and(|(homes, seat)| homes.contains(&seat))
+        };
+        let has_none = self.spec.code.columns() == 1 || !self.views.values().any(|it| is_its(&it));
+        let views = self.views.values().filter(|view| has_none || is_its(view));
+        views.flat_map(View::whole).map(|role| role.node).filter(|&mate| mate != node).collect()
+    }
+
+    /// Whether `node` is silent to most of its mates that report. If none does, and it does not
+    /// either, anyone's word counts.
+    pub fn is_outvoted(&self, node: Node) -> bool {
+        if self.accusers(node).next().is_none() {
+            return false;
+        }
+        let reports: Vec<_> = self.mates(node).iter().filter_map(|&it| self.report(it)).collect();
+        let accusations = reports.iter().filter(|report| report.accuses(node)).count();
+        accusations * 2 > reports.len() || (reports.is_empty() && self.report(node).is_none())
+    }
+
+    /// Whether the group depends on shards that the coordinator does not hear, and that are enough
+    /// to decode it. They may be dead, or intact behind a partition with the rest being the failed.
+    pub(super) fn may_be_intact_elsewhere(&self, view: &View) -> bool {
+        let is_heard = |role: &Role| self.report(role.node).is_some();
+        let is_running = |role: &Role| self.member(role.node).is_some_and(|member| !member.exited);
+        self.spec.is_protected()
+            && !view.can_decode(is_heard)
+            && view.can_decode(|role| is_running(role) && !is_heard(role))
+    }
+
+    /// Whether `node` has a shard that the controller will never give up by itself.
+    pub fn is_stranded(&self, node: Node) -> bool {
+        let is_unheard = |view: &View| view.whole().all(|role| self.report(role.node).is_none());
+        let mut views = self.views.values().filter(|view| view.role(node).is_some());
+        views.any(|view| is_unheard(view) || self.may_be_intact_elsewhere(view))
+    }
 }

@@ -5,7 +5,9 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{ColumnId, Epoch, Generation, GroupId, Layout, Seat, Spec, View};
+use super::{
+    ColumnId, Epoch, Generation, GroupId, Layout, Predecessors, ProcessId, Seat, Spec, View,
+};
 
 /// A node's name, shortened for frames and views.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -39,6 +41,10 @@ pub struct Registration {
     pub admin_address: SocketAddr,
     /// One per worker. Lane l is on worker l modulo their number.
     pub peer_addresses: Vec<SocketAddr>,
+    #[serde(default)]
+    pub process: Option<ProcessId>,
+    #[serde(default)]
+    pub predecessors: Predecessors,
 }
 
 /// What a running node tells the controller.
@@ -100,6 +106,10 @@ impl GroupReport {
 }
 
 impl Report {
+    pub fn accuses(&self, node: Node) -> bool {
+        self.suspects.contains(&node)
+    }
+
     /// Adds what another worker of the same node reports.
     pub fn merge(&mut self, other: &Report) {
         self.suspects.extend(&other.suspects);
@@ -162,9 +172,9 @@ impl Records {
 
     /// The nodes that report `node` as silent.
     pub fn accusers(&self, node: Node) -> impl Iterator<Item = &Member> {
-        self.members.values().filter(move |member| {
-            member.report.as_ref().is_some_and(|report| report.suspects.contains(&node))
-        })
+        self.members
+            .values()
+            .filter(move |member| member.report.as_ref().is_some_and(|report| report.accuses(node)))
     }
 
     /// Rises whenever a node registers, which raises the highest incarnation, ends or is removed.

@@ -1,13 +1,22 @@
 //! The next view of one group: takeover, giving up, and each step back to the layout.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::controller::available;
 use super::health::Verdicts;
 use super::{Epoch, GroupId, Health, Node, Owner, Records, Role, State, View};
+use crate::group::rule::Rule;
 
-/// For each vacancy, when no dropped shard can be serving it any more.
-pub(super) type Fences = BTreeMap<(GroupId, u8, Epoch), u64>;
+/// By vacancy.
+pub(super) type Fences = BTreeMap<(GroupId, u8, Epoch), Fence>;
+
+#[derive(Debug)]
+pub(super) struct Fence {
+    /// When no dropped shard can be serving the column any more.
+    safe_us: u64,
+    /// When to tell the operator, if that is still unknown.
+    warn_us: Option<u64>,
+}
 
 /// A view, and its successor in the making.
 pub(super) struct Repair<'a> {
@@ -43,25 +52,19 @@ impl<'a> Repair<'a> {
     }
 
     fn health(&self, role: &Role) -> Health {
-        self.verdicts.of(role.node)
-    }
-
-    /// Whether the whole shards that pass `test` determine every column.
-    fn can_decode(&self, test: impl Fn(&Role) -> bool) -> bool {
-        let columns = self.view.whole().filter(|role| test(role)).count();
-        columns + self.view.vacant().count() >= self.view.owners.len()
+        self.verdicts.of_shard(self.view.group, role.node)
     }
 
     /// Suspicion never destroys data: whole shards are dropped only if the rest suffice, or when
     /// waiting for them has become hopeless.
     fn handle_failures(&mut self) {
-        let verdicts = self.verdicts;
-        let is_up = |role: &Role| verdicts.of(role.node) == Health::Up;
-        let may_return = |role: &Role| match verdicts.of(role.node) {
+        let (verdicts, group) = (self.verdicts, self.view.group);
+        let is_up = |role: &Role| verdicts.of_shard(group, role.node) == Health::Up;
+        let may_return = |role: &Role| match self.health(role) {
             Health::Down { for_us } => for_us < self.records.spec.give_up_after_ms * 1000,
             health => health != Health::Dead,
         };
-        if self.can_decode(is_up) {
+        if self.view.can_decode(is_up) {
             // A halting heir would neither serve a column nor save it. Its owner may yet do both.
             let is_owner = |role: &Role| self.view.owned_by(role.node).is_some();
             let orphans = || self.view.whole().filter(|role| is_owner(role) && !is_up(role));
@@ -70,7 +73,9 @@ impl<'a> Repair<'a> {
             if orphans().count() <= heirs || !orphans().any(may_return) {
                 self.drop_unless(is_up);
             }
-        } else if !self.can_decode(may_return) {
+        } else if !self.view.can_decode(may_return)
+            && !(Rule::SpareUnheard.holds() && self.records.may_be_intact_elsewhere(self.view))
+        {
             self.give_up();
         }
     }
@@ -79,7 +84,8 @@ impl<'a> Repair<'a> {
     fn let_one_leave(&mut self) -> bool {
         let is_leaving = |role: &&Role| self.records.report(role.node).is_some_and(|it| it.leaving);
         let mut leaving = self.view.roles.iter().filter(is_leaving).map(|role| role.node);
-        let Some(node) = leaving.find(|&node| self.can_decode(|role| role.node != node)) else {
+        let Some(node) = leaving.find(|&node| self.view.can_decode(|role| role.node != node))
+        else {
             return false;
         };
         self.drop_unless(|role| role.node != node);
@@ -106,17 +112,24 @@ impl<'a> Repair<'a> {
     fn give_up(&mut self) {
         let (view, verdicts) = (self.view, self.verdicts);
         self.next.roles.retain(|role| {
-            verdicts.of(role.node) == Health::Up
+            verdicts.of_shard(view.group, role.node) == Health::Up
                 && role.state == State::Settled
                 && view.owned_by(role.node).is_some()
         });
         for role in &mut self.next.roles {
             role.follows_all = false;
         }
+        // An owner that never heard of an earlier loss still counts on the shards that it dropped.
+        let mut last_whole: BTreeSet<_> = view.whole().map(|role| role.node).collect();
+        for owner in &view.owners {
+            if let Owner::Vacant { last_whole: earlier, .. } = owner {
+                last_whole.extend(earlier);
+            }
+        }
         for column in 0..view.owners.len() as u8 {
             if let Some(last_owner) = view.owner(column).filter(|&n| self.next.role(n).is_none()) {
                 self.next.losses[usize::from(column)] += 1;
-                let last_whole = view.whole().map(|role| role.node).collect();
+                let last_whole = last_whole.iter().copied().collect();
                 self.next.owners[usize::from(column)] =
                     Owner::Vacant { since: self.next.epoch, last_owner, last_whole };
             }
@@ -183,8 +196,11 @@ impl<'a> Repair<'a> {
     }
 
     /// Whether a vacant column's old owner has surely stopped. It has, a lease after it learnt of
-    /// the vacancy or died. If only another whole shard did, the old owner no longer hears its
+    /// the vacancy or exited. If only another whole shard did, the old owner no longer hears its
     /// whole group, and stops when its trust in its last reading of the views runs out.
+    ///
+    /// If every one of them has been replaced or removed, none can ever tell us. We then take the
+    /// operator's word that they are not all still running.
     fn is_fenced(&self, column: u8, fences: &mut Fences, now_us: u64) -> bool {
         let (spec, group) = (&self.records.spec, self.view.group);
         let Owner::Vacant { since, last_owner, last_whole } =
@@ -192,17 +208,25 @@ impl<'a> Repair<'a> {
         else {
             return false;
         };
-        let has_moved_on = |node: &Node| {
-            let successor = self.records.members.get(&node.id);
-            successor.is_some_and(|member| member.exited || member.registration.node != *node)
-                || self.records.group_report(*node, group).is_some_and(|r| r.epoch >= *since)
+        let has_moved_on = |&node: &Node| {
+            self.records.has_exited(node)
+                || self.records.group_report(node, group).is_some_and(|r| r.epoch >= *since)
         };
-        let is_removed = |node: &Node| !self.records.members.contains_key(&node.id);
-        let safe_us = fences.entry((group, column, *since)).or_insert(u64::MAX);
+        let has_gone = |node: &Node| has_moved_on(node) || self.records.has_rebooted(*node);
+        let registered = last_whole.iter().filter_map(|&node| self.records.member(node));
+        let Fence { safe_us, warn_us } = (fences.entry((group, column, *since)))
+            .or_insert(Fence { safe_us: u64::MAX, warn_us: Some(now_us + spec.trust_us()) });
         if has_moved_on(last_owner) {
             *safe_us = (now_us + spec.grant_us()).min(*safe_us);
-        } else if last_whole.iter().any(|node| has_moved_on(node) || is_removed(node)) {
+        } else if last_whole.iter().any(has_gone) || registered.clone().next().is_none() {
             *safe_us = (now_us + spec.trust_us() + spec.grant_us()).min(*safe_us);
+        } else if *safe_us == u64::MAX && warn_us.take_if(|at_us| *at_us <= now_us).is_some() {
+            let names: Vec<_> = registered.map(|member| &member.registration.name).collect();
+            tracing::error!(
+                group,
+                column,
+                "it cannot restart until {names:?} return or are removed"
+            );
         }
         now_us >= *safe_us
     }

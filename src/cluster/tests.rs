@@ -42,6 +42,8 @@ pub fn register(records: &mut Records, at: usize, zone: &str, spare: bool) {
         client_address: address,
         admin_address: address,
         peer_addresses: vec![address],
+        process: None,
+        predecessors: Default::default(),
     };
     let member = Member { registration, report: Some(Report::default()), exited: false };
     records.members.insert(node(at).id, member);
@@ -150,6 +152,57 @@ fn an_isolated_node_cannot_condemn_those_that_only_lost_the_coordinator() {
     }
     step(&mut records, &mut controller, 1);
     assert_eq!(step(&mut records, &mut controller, 1 << 40), [0, 1, 3, 4, 5]);
+}
+
+#[test]
+fn nodes_without_a_whole_shard_drop_none() {
+    let (mut records, mut controller) = cluster();
+    accuse(&mut records, &[0, 1, 2, 3], &[4, 5]);
+    assert_eq!(step(&mut records, &mut controller, 1), [0, 1, 2, 3]);
+    accuse(&mut records, &[0, 1, 2, 3], &[]);
+    assert_eq!(step(&mut records, &mut controller, 2), [0, 1, 2, 3, 4, 5], "two newcomers");
+
+    accuse(&mut records, &[4, 5, 6, 7], &[0, 1, 2, 3]);
+    (0..3).for_each(|at| records.members.get_mut(&node(at).id).unwrap().report = None);
+    assert!(!records.is_outvoted(node(0)) && !records.is_outvoted(node(3)));
+    step(&mut records, &mut controller, 3);
+    assert_eq!(step(&mut records, &mut controller, 1 << 40), [0, 1, 2, 3]);
+}
+
+#[test]
+fn a_spare_can_clear_the_nodes_that_only_an_isolated_one_accuses() {
+    let (mut records, mut controller) = cluster();
+    accuse(&mut records, &[2], &[0, 1, 3, 4, 5, 6, 7]);
+    accuse(&mut records, &[6, 7], &[2]);
+    [0, 1, 3, 4, 5]
+        .into_iter()
+        .for_each(|at| records.members.get_mut(&node(at).id).unwrap().report = None);
+    step(&mut records, &mut controller, 1);
+    assert_eq!(step(&mut records, &mut controller, 1 << 40), [0, 1, 2, 3, 4, 5]);
+}
+
+/// The old processes may all be serving, cut off from the coordinator.
+#[test]
+fn no_column_restarts_while_a_shard_of_the_old_group_is_unaccounted_for() {
+    let (mut records, mut controller) = cluster();
+    (0..6).for_each(|at| records.members.get_mut(&node(at).id).unwrap().report = None);
+    let mut replace = |at: usize, now_us| {
+        register(&mut records, at, "", false);
+        records.members.get_mut(&node(at).id).unwrap().registration.node.incarnation += 100;
+        (0..3).for_each(|round| _ = step(&mut records, &mut controller, now_us + (round << 30)));
+        records.views[&0].owner_nodes().filter(|owner| owner.incarnation >= 100).count()
+    };
+    let restarted: Vec<_> = (0..6).map(|at| replace(at, (at as u64) << 40)).collect();
+    assert_eq!(restarted, [0, 0, 0, 0, 0, 4]);
+}
+
+#[test]
+fn a_node_that_one_accuser_hears_again_is_not_given_up() {
+    let (mut records, mut controller) = cluster();
+    accuse(&mut records, &[3, 4, 5], &[0, 1, 2]);
+    step(&mut records, &mut controller, 0);
+    accuse(&mut records, &[3], &[]);
+    assert_eq!(step(&mut records, &mut controller, 30_000_000), [0, 1, 2, 3, 4, 5]);
 }
 
 #[test]

@@ -131,6 +131,11 @@ impl View {
         last.filter(|_| self.rebuilding() == 0).map(|role| role.node)
     }
 
+    /// Whether the whole shards that pass `test` determine every column.
+    pub fn can_decode(&self, test: impl Fn(&Role) -> bool) -> bool {
+        self.whole().filter(|role| test(role)).count() + self.vacant().count() >= self.owners.len()
+    }
+
     /// How many more shards the group can lose without losing an item.
     pub fn tolerates(&self) -> usize {
         self.tolerates_without(|_| false)

@@ -21,6 +21,18 @@ pub enum Rule {
     HoldAnswer,
     /// An owner out of touch with the coordinator serves only while it hears its whole group.
     Fence,
+    /// Only the nodes with a whole shard of a group have a say in dropping its shards.
+    ShardsVote,
+    /// A node accuses no peer while so many others are overdue that the group cannot spare them all.
+    AccuseTogether,
+    /// When enough such peers are back, it withdraws its accusations of the rest too.
+    ClearTogether,
+    /// A shard is dropped only while its accusers' reports are still those that the controller read.
+    CurrentReports,
+    /// Shards that the coordinator does not hear are not given up while they are enough to decode.
+    SpareUnheard,
+    /// A new registration under a name is no proof that the old process has ended.
+    Witness,
     /// A slot move sends again each key that changes during the copy.
     ForwardWrites,
     /// The target of a slot move forgets what an earlier attempt brought.

@@ -7,6 +7,7 @@ use std::net::SocketAddr;
 use tracing::{error, info, warn};
 
 use super::link::Link;
+use super::suspicion::{self, Hearing, Standing};
 use crate::cluster::{GroupId, Node, Registration, Spec, View, WATCHED_PEERS};
 use crate::frame;
 use crate::group::{Meter, Post};
@@ -39,9 +40,8 @@ struct Peer {
     address: Option<SocketAddr>,
     /// `None` once it has ended or broken the protocol: this run of it gets no second link.
     link: Option<Link>,
-    heard_us: u64,
+    hearing: Hearing,
     dial_at_us: u64,
-    is_suspected: bool,
     /// The coordinator says so, and needs no report of it.
     has_ended: bool,
     shares_group: bool,
@@ -100,9 +100,8 @@ impl Links {
                 name: "an unlisted node".into(),
                 address: None,
                 link: Some(Link::new(self.lease_us, self.now_us)),
-                heard_us: self.now_us,
+                hearing: Hearing::new(self.now_us),
                 dial_at_us: 0,
-                is_suspected: false,
                 has_ended: false,
                 shares_group: false,
             },
@@ -137,8 +136,8 @@ impl Links {
                 peer.has_ended = true;
                 self.dropped_streams.extend(peer.end());
             }
-            if is_stricter && !peer.is_suspected {
-                peer.heard_us = self.now_us;
+            if is_stricter && !peer.hearing.is_suspected {
+                peer.hearing.heard_us = self.now_us;
             }
         }
     }
@@ -182,7 +181,7 @@ impl Links {
 
     pub fn note_heard(&mut self, node: Node) {
         let now_us = self.now_us;
-        self.find(node).into_iter().for_each(|peer| peer.heard_us = now_us);
+        self.find(node).into_iter().for_each(|peer| peer.hearing.heard_us = now_us);
     }
 
     /// Ends the link to a peer that broke the protocol. Skipping the frame could lose an update;
@@ -196,37 +195,85 @@ impl Links {
         self.dropped_streams.extend(stream);
     }
 
-    /// Judges who has gone silent. `stalled_us` is how long we ourselves were not listening.
-    pub fn check_silence(&mut self, spec: &Spec, stalled_us: u64) {
-        for peer in &mut self.peers {
-            if !peer.is_suspected {
-                peer.heard_us = (peer.heard_us + stalled_us).min(self.now_us);
+    /// Judges who has gone silent. `stalled_us` is how long we ourselves were not listening, and
+    /// `views` are those in which we have a shard.
+    pub fn check_silence<'a>(
+        &mut self,
+        spec: &Spec,
+        stalled_us: u64,
+        views: impl Iterator<Item = &'a View> + Clone,
+    ) {
+        let (lane, now_us) = (self.lane, self.now_us);
+        for Peer { hearing, .. } in self.peers.iter_mut().filter(|it| !it.hearing.is_suspected) {
+            hearing.heard_us = (hearing.heard_us + stalled_us).min(now_us);
+        }
+        views.clone().for_each(|view| self.excuse_if_recovering(spec, view));
+        for at in 0..self.peers.len() {
+            let Peer { node, ref hearing, .. } = self.peers[at];
+            let must_wait = |view: &View| {
+                view.role(node).is_some()
+                    && suspicion::is_undecided(view, |mate| self.standing(spec, mate))
+            };
+            let patience_us = self.patience_us(spec, &self.peers[at]);
+            let is_silent = hearing.standing(spec, patience_us, now_us) == Standing::Silent
+                && (hearing.is_suspected || !views.clone().any(must_wait));
+            let peer = &mut self.peers[at];
+            match (std::mem::replace(&mut peer.hearing.is_suspected, is_silent), is_silent) {
+                (false, true) if peer.link.is_some() => {
+                    warn!(peer = ?peer.name, lane, "silent for a lease")
+                }
+                (true, false) => info!(peer = ?peer.name, lane, "heard again"),
+                _ => {}
             }
-            let patience_us =
-                spec.lease_us() * if peer.shares_group { 1 } else { self.stride as u64 };
-            // Losing its shards to us must not clear its name.
-            let limit_us = if peer.is_suspected { spec.lease_us() } else { patience_us };
-            let is_silent = self.now_us - peer.heard_us > limit_us;
-            if is_silent && !peer.is_suspected && peer.link.is_some() {
-                warn!(peer = ?peer.name, lane = self.lane, "silent for a lease");
-            } else if peer.is_suspected && !is_silent {
-                info!(peer = ?peer.name, lane = self.lane, "heard again");
-            }
-            peer.is_suspected = is_silent;
             // After a partition a fresh socket gets through long before TCP's back-off would.
-            if self.now_us - peer.heard_us > 2 * patience_us {
+            if now_us - peer.hearing.heard_us > 2 * patience_us {
                 self.dropped_streams.extend(peer.link.as_mut().and_then(Link::detach));
             }
         }
     }
 
+    fn excuse_if_recovering(&mut self, spec: &Spec, view: &View) {
+        let is_suspected = |node| {
+            let peer = self.position(node).map(|at| &self.peers[at]);
+            peer.map_or(node != self.me, |peer| peer.hearing.is_suspected)
+        };
+        if !suspicion::is_recovering(view, is_suspected, |node| self.standing(spec, node)) {
+            return;
+        }
+        let now_us = self.now_us;
+        for role in view.whole() {
+            if self.standing(spec, role.node) == Standing::Silent
+                && let Some(peer) = self.find(role.node)
+            {
+                peer.hearing.excuse(spec, now_us);
+            }
+        }
+    }
+
+    fn patience_us(&self, spec: &Spec, peer: &Peer) -> u64 {
+        spec.lease_us() * if peer.shares_group { 1 } else { self.stride as u64 }
+    }
+
+    /// A run that a later one has replaced is silent for good.
+    fn standing(&self, spec: &Spec, node: Node) -> Standing {
+        match self.position(node).map(|at| &self.peers[at]) {
+            Some(peer) => peer.hearing.standing(spec, self.patience_us(spec, peer), self.now_us),
+            None if node == self.me => Standing::Heard,
+            None => Standing::Silent,
+        }
+    }
+
     pub fn suspects(&self) -> impl Iterator<Item = Node> {
-        self.peers.iter().filter(|peer| peer.is_suspected && !peer.has_ended).map(|peer| peer.node)
+        self.peers
+            .iter()
+            .filter(|peer| peer.hearing.is_suspected && !peer.has_ended)
+            .map(|peer| peer.node)
     }
 
     /// Whether `node` is silent, or known to have ended.
     pub fn is_out_of_reach(&self, node: Node) -> bool {
-        let is_heard = |peer: &Peer| peer.node == node && !peer.is_suspected && !peer.has_ended;
+        let is_heard =
+            |peer: &Peer| peer.node == node && !peer.hearing.is_suspected && !peer.has_ended;
         node != self.me && !self.peers.iter().any(is_heard)
     }
 
@@ -236,8 +283,8 @@ impl Links {
         self.heartbeats += 1;
         for (at, peer) in self.peers.iter_mut().enumerate() {
             let shares_group = self.stride > 1 && mates.clone().any(|mate| mate == peer.node);
-            if shares_group && !peer.shares_group && !peer.is_suspected {
-                peer.heard_us = self.now_us;
+            if shares_group && !peer.shares_group && !peer.hearing.is_suspected {
+                peer.hearing.heard_us = self.now_us;
             }
             peer.shares_group = shares_group;
             if shares_group || (self.heartbeats + at).is_multiple_of(self.stride) {
@@ -262,7 +309,7 @@ impl Links {
 
     /// Whether this run of `node` is ourselves, or a peer that has neither ended nor gone silent.
     pub fn hears(&self, node: Node) -> bool {
-        let is_heard = |peer: &Peer| peer.link.is_some() && !peer.is_suspected;
+        let is_heard = |peer: &Peer| peer.link.is_some() && !peer.hearing.is_suspected;
         node == self.me || self.position(node).is_some_and(|at| is_heard(&self.peers[at]))
     }
 
@@ -330,6 +377,8 @@ mod tests {
                 client_address: address,
                 admin_address: address,
                 peer_addresses: vec![address],
+                process: None,
+                predecessors: Default::default(),
             };
             let mut links = Links::new(node(0), 0, 500_000, 0);
             links.set_roster(&Vec::from_iter((0..nodes).map(listed)));

@@ -18,6 +18,7 @@ mod route;
 mod router;
 mod scrubs;
 pub mod stats;
+mod suspicion;
 mod throttle;
 mod topics;
 mod worker;

@@ -260,7 +260,7 @@ impl Worker {
         let stalled_us = now_us - self.tick_at_us;
         let tick_us = (heartbeat_us / TICKS_PER_HEARTBEAT).min(MAX_TICK_US);
         self.tick_at_us = next_multiple(tick_us);
-        self.lanes.iter_mut().for_each(|lane| lane.links.check_silence(&self.spec, stalled_us));
+        self.lanes.iter_mut().for_each(|lane| lane.check_silence(stalled_us));
         self.peers.expire(now_us);
         self.time_out();
         self.clients.revoke_stalled(tick_us);

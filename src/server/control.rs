@@ -19,8 +19,8 @@ use super::snapshot::{Archivist, Directory, LocalDisk};
 use super::stopping::{FLUSH_TIME, Stopping};
 use super::worker::Workers;
 use super::{Config, Server};
-use crate::cluster::{Node, NodeId, Registration, Report};
-use crate::sys::PeerPort;
+use crate::cluster::{Node, NodeId, ProcessId, Registration, Report};
+use crate::sys::{PeerPort, machine};
 
 const READY_POLL: Duration = Duration::from_millis(10);
 const MAX_ORDERS: usize = 16;
@@ -120,7 +120,14 @@ fn registration(config: &Config) -> Registration {
         client_address: config.client_addresses.first().copied().map_or(nowhere, shown),
         admin_address: config.admin_address.map_or(nowhere, shown),
         peer_addresses: config.peer_addresses.iter().map(advertised).collect(),
+        process: process_id(),
+        predecessors: Default::default(),
     }
+}
+
+fn process_id() -> Option<ProcessId> {
+    let (boot, pid_namespace) = (machine::boot_id()?, machine::pid_namespace()?);
+    Some(ProcessId { host: machine::host_id(), boot, pid_namespace, pid: std::process::id() })
 }
 
 async fn announce(state: &State, manager: &Manager, on_ready: impl FnOnce()) -> Infallible {

@@ -27,6 +27,9 @@ impl Order {
         let (mut orders, mut leaving, mut down) = (Vec::new(), Vec::new(), Vec::new());
         for &name in names {
             let member = find(records, name);
+            // Until it is forgotten, nothing else can be done about its shards.
+            let abandoned = member.iter().filter(|member| is_abandoned(records, member));
+            orders.extend(abandoned.map(|member| Order::Remove(member.registration.node)));
             match (records.layout.seats.iter().position(|seat| seat.name == name), member) {
                 (Some(_), Ok(member)) if is_live(records, member) => leaving.push(NodeId::of(name)),
                 (Some(seat), Ok(member))
@@ -123,9 +126,17 @@ fn check_remove(records: &Records, member: &Member) -> Result<()> {
     match (is_live(records, member), records.layout.is_seated(node.id), records.has_shards(node)) {
         (true, true, _) => bail!("{name} has come back meanwhile"),
         (true, false, true) => bail!("{name} is still handing its shards over"),
-        (false, _, true) => bail!("{name} has shards that the cluster has not yet given up on"),
+        (false, _, true) if !is_abandoned(records, member) => {
+            bail!("{name} has shards that the cluster has not yet given up on")
+        }
         _ => Ok(()),
     }
+}
+
+/// Whether nobody hears it, and only the operator can say that it is dead.
+fn is_abandoned(records: &Records, member: &Member) -> bool {
+    let node = member.registration.node;
+    member.report.is_none() && records.is_stranded(node) && records.accusers(node).next().is_some()
 }
 
 fn is_live(records: &Records, member: &Member) -> bool {

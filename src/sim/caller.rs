@@ -92,7 +92,7 @@ impl Caller {
     fn send(&mut self, world: &mut World) {
         self.wires.retain(|_, wire| !world.clients[wire.client].is_closed);
         let machine = world.rng.usize(..world.machines.len());
-        if world.machines[machine].as_ref().is_none_or(|process| process.is_paused) {
+        if world.machines[machine].as_ref().is_none_or(|process| !process.takes_clients()) {
             return;
         }
         let number = self.current.expect("there is a request");

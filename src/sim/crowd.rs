@@ -166,7 +166,8 @@ impl Crowd {
     }
 
     fn is_running(&self, world: &World) -> bool {
-        world.machines[self.machine].as_ref().is_some_and(|process| !process.is_paused)
+        let process = world.machines[self.machine].as_ref();
+        process.is_some_and(|process| process.cores().all(|core| process.is_running(core)))
     }
 
     fn join(&mut self, habit: Habit, world: &mut World) -> &mut Member {
@@ -344,8 +345,11 @@ impl Member {
     }
 }
 
-/// The values of the first whole reply, its last line, and its length.
-fn parse(input: &[u8]) -> Option<(Vec<&[u8]>, &[u8], usize)> {
+/// The values of a reply, its last line, and its length.
+type Reply<'a> = (Vec<&'a [u8]>, &'a [u8], usize);
+
+/// The first whole reply.
+fn parse(input: &[u8]) -> Option<Reply<'_>> {
     let (mut values, mut rest) = (Vec::new(), input);
     loop {
         let line = rest.split_off(..memchr::memchr(b'\n', rest)? + 1)?;

@@ -59,16 +59,21 @@ impl Delays {
 /// Whether a client of `machine` may have to wait for as long as `fault` lasts.
 fn excuses(fault: &Fault, machine: Machine) -> bool {
     match fault {
-        Fault::Crash(victim) | Fault::Pause(victim) | Fault::Stop { machine: victim, .. } => {
-            *victim == machine
-        }
+        Fault::Crash(victim)
+        | Fault::Pause(victim)
+        | Fault::Stall(victim)
+        | Fault::Stop { machine: victim, .. } => *victim == machine,
         // Unless just one machine is cut off, both sides may keep their shards.
         Fault::Hold(links) => {
             let is_cut_off = |it: &Machine| links.iter().all(|link| [link.0, link.1].contains(it));
             let ends = links.first().into_iter().flat_map(|link| [link.0, link.1]);
             !matches!(Vec::from_iter(ends.filter(is_cut_off))[..], [victim] if victim != machine)
         }
-        // The others keep the coordinator or the controller from acting.
-        _ => true,
+        Fault::Twin { machine: old, guest } => [*old, *guest].contains(&machine),
+        Fault::Strangers(_) => false,
+        Fault::CutFromCoordinator(_)
+        | Fault::LateReports { .. }
+        | Fault::NoController
+        | Fault::SlowController { .. } => true,
     }
 }

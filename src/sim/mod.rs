@@ -11,6 +11,7 @@ mod delays;
 mod dialect;
 mod disk;
 mod faults;
+mod guests;
 mod history;
 mod network;
 mod objection;

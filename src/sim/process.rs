@@ -6,19 +6,31 @@ use std::sync::Arc;
 
 use super::network::{End, Machine, Network};
 use super::wall::{JITTER_US, START_UNIX_US};
-use crate::cluster::{Node, Records, Registration, Report};
+use crate::cluster::{Node, ProcessId, Records, Registration, Report};
 use crate::node::{self, ClientOptions, Flow, Host, Setup, Worker};
 use crate::output::Output;
 use crate::store::Memory;
 use crate::time::Time;
 
+/// What a process is told about itself.
+pub struct Identity {
+    pub name: String,
+    /// It has another secret than the cluster's.
+    pub is_stranger: bool,
+    pub is_spare: bool,
+}
+
 pub struct Process {
     pub machine: Machine,
     pub node: Node,
+    identity: Identity,
+    id: ProcessId,
     pub workers: Vec<Worker>,
     /// When each worker next wants a turn, in the world's time.
     pub wake_at_us: Vec<u64>,
     pub is_paused: bool,
+    /// The one worker that stands still.
+    pub stalled: Option<u16>,
     pub is_leaving: bool,
     pub is_halting: bool,
     pub is_draining: bool,
@@ -69,6 +81,7 @@ impl Process {
     pub fn start(
         machine: Machine,
         node: Node,
+        identity: Identity,
         Records { spec, layout, .. }: &Records,
         client_options: &ClientOptions,
         rng: &mut fastrand::Rng,
@@ -85,12 +98,12 @@ impl Process {
         let worker = |core| {
             let setup = Setup {
                 node,
-                name: name_of(machine),
+                name: identity.name.clone(),
                 spec: spec.clone(),
                 layout: Arc::new(layout.clone()),
                 core,
                 cores,
-                secret: b"simulated".to_vec(),
+                secret: if identity.is_stranger { "another" } else { "simulated" }.into(),
                 entropy: std::array::from_fn(|_| rng.u8(..)),
                 max_connections: 64,
                 client_options: client_options.clone(),
@@ -102,8 +115,17 @@ impl Process {
             machine,
             node,
             workers: (0..cores).map(worker).collect(),
+            identity,
+            // Some follow a reboot, and some run in containers, which see no earlier process.
+            id: ProcessId {
+                host: Some(machine as u64),
+                boot: format!("{machine}.{}", if rng.u8(..8) == 0 { node.incarnation } else { 0 }),
+                pid_namespace: if rng.u8(..8) == 0 { node.incarnation } else { 0 },
+                pid: node.incarnation as u32,
+            },
             wake_at_us: vec![u64::MAX; cores.into()],
             is_paused: false,
+            stalled: None,
             is_leaving: false,
             is_halting: false,
             is_draining: false,
@@ -116,16 +138,27 @@ impl Process {
         0..self.workers.len() as u16
     }
 
+    pub fn is_running(&self, core: u16) -> bool {
+        !self.is_paused && self.stalled != Some(core)
+    }
+
+    /// Whether a client would connect to it now.
+    pub fn takes_clients(&self) -> bool {
+        !self.is_paused && !self.identity.is_stranger
+    }
+
     pub fn registration(&self) -> Registration {
         let address = |port| SocketAddr::from((Ipv4Addr::new(127, 0, 0, self.machine as u8), port));
         Registration {
             node: self.node,
-            name: name_of(self.machine),
+            name: self.identity.name.clone(),
             zone: None,
-            spare: false,
+            spare: self.identity.is_spare,
             client_address: address(11211),
             admin_address: address(11311),
             peer_addresses: self.cores().map(address).collect(),
+            process: Some(self.id.clone()),
+            predecessors: Default::default(),
         }
     }
 

@@ -41,7 +41,7 @@ impl Workload {
             self.clients[at].take_if(|client| world.clients[*client].is_closed);
             let machine = world.rng.usize(..world.machines.len());
             match self.clients[at] {
-                None if world.machines[machine].as_ref().is_some_and(|p| !p.is_paused) => {
+                None if world.machines[machine].as_ref().is_some_and(|p| p.takes_clients()) => {
                     let client = world.connect(machine);
                     world.clients[client].dialect = world.rng.choice(Dialect::ALL).unwrap();
                     self.clients[at] = Some(client);
@@ -59,6 +59,11 @@ impl Workload {
                 _ => {}
             }
         }
+    }
+
+    /// One client leaves its connection, answered or not, for another node.
+    pub fn move_a_client(&mut self, world: &mut World) {
+        self.clients[world.rng.usize(..CONNECTIONS)] = None;
     }
 
     pub fn request(&mut self, world: &mut World) -> Request {

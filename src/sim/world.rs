@@ -8,7 +8,7 @@ use super::coordinator::Coordinator;
 use super::history::{History, Request};
 use super::network::{End, Machine, Network, Pipe};
 use super::observer::Observer;
-use super::process::{Process, name_of};
+use super::process::{Identity, Process, name_of};
 use super::wall::WallClocks;
 use crate::cluster::{GroupId, Node, NodeId, Records, Seat, Settings, Spec, View};
 use crate::code::Code;
@@ -45,8 +45,9 @@ pub struct World {
     pub coordinator: Coordinator,
     pub machines: Vec<Option<Process>>,
     spares: Range<Machine>,
-    /// Machines that the cluster has forgotten. They stay off.
+    /// Machines that the cluster has forgotten, and guests. Nothing restarts them.
     pub removed: BTreeSet<Machine>,
+    pub free_guests: Vec<Machine>,
     pub clients: Vec<Client>,
     pub history: History,
     client_options: ClientOptions,
@@ -100,6 +101,7 @@ impl World {
             machines: (0..nodes + shape.spares).map(|_| None).collect(),
             spares: nodes..nodes + shape.spares,
             removed: BTreeSet::new(),
+            free_guests: Vec::new(),
             clients: Vec::new(),
             history: History::default(),
             client_options: ClientOptions::default(),
@@ -174,21 +176,30 @@ impl World {
     }
 
     pub fn start(&mut self, machine: Machine) {
-        if self.removed.contains(&machine) {
-            return;
+        if !self.removed.contains(&machine) {
+            self.launch(machine, self.identity_of(machine));
         }
-        let node = self.coordinator.next_run(&name_of(machine));
+    }
+
+    pub fn identity_of(&self, machine: Machine) -> Identity {
+        let is_spare = self.spares.contains(&machine);
+        Identity { name: name_of(machine), is_stranger: false, is_spare }
+    }
+
+    pub fn launch(&mut self, machine: Machine, identity: Identity) {
+        let node = self.coordinator.next_run(&identity.name);
         let records = &self.coordinator.records;
         let mut process = Process::start(
             machine,
             node,
+            identity,
             records,
             &self.client_options,
             &mut self.rng,
             self.now_us,
         );
         process.set_wall_offset(self.wall_clocks.offset_us(machine));
-        self.coordinator.register(&process, self.spares.contains(&machine));
+        self.coordinator.register(&process);
         for core in process.cores() {
             for other in 0..core {
                 let back = End::Ring { machine, core: other, other: core };
@@ -213,7 +224,18 @@ impl World {
     pub fn set_paused(&mut self, machine: Machine, is_paused: bool) {
         let Some(process) = &mut self.machines[machine] else { return };
         process.is_paused = is_paused;
-        process.wake_at_us.fill(u64::MAX);
+        self.rouse(machine);
+    }
+
+    /// Stops one of a machine's workers, or lets it go on.
+    pub fn set_stalled(&mut self, machine: Machine, is_stalled: bool) {
+        let Some(process) = &mut self.machines[machine] else { return };
+        process.stalled = is_stalled.then(|| self.rng.u16(process.cores()));
+        self.rouse(machine);
+    }
+
+    fn rouse(&mut self, machine: Machine) {
+        self.process(machine).wake_at_us.fill(u64::MAX);
         self.network.stir(self.now_us);
         // Waiting input may be read before any timer fires, or after.
         for core in self.process(machine).cores() {
@@ -335,8 +357,9 @@ impl World {
         let Some(process) = self.machines[machine].as_mut().filter(|p| p.node == node) else {
             return;
         };
+        let is_running = process.is_running(core);
         let wake_at_us = &mut process.wake_at_us[usize::from(core)];
-        if *wake_at_us == self.now_us && !process.is_paused {
+        if *wake_at_us == self.now_us && is_running {
             *wake_at_us = u64::MAX;
             let at_us = process.turn(core, &mut self.network, self.now_us);
             self.wake(machine, core, at_us);
@@ -349,6 +372,9 @@ impl World {
         };
         let delay_us = self.rng.u64(1..LEASE_US / 8);
         if !process.is_paused {
+            if self.coordinator.disowns(process) {
+                return self.crash(machine, false);
+            }
             let notices = self.coordinator.exchange(process, self.now_us);
             self.schedule(delay_us, Event::Notify(machine, node, notices));
         }
@@ -357,8 +383,8 @@ impl World {
 
     fn notify(&mut self, machine: Machine, node: Node, notices: Vec<Notice>) {
         let now_us = self.now_us;
-        let Some(process) = self.running(machine, node).filter(|p| !p.is_paused) else { return };
-        for core in process.cores() {
+        let Some(process) = self.running(machine, node) else { return };
+        for core in Vec::from_iter(process.cores().filter(|&core| process.is_running(core))) {
             let worker = self.process(machine).worker(core, now_us);
             notices.iter().for_each(|notice| worker.handle(notice.clone()));
             self.wake(machine, core, now_us);
@@ -366,8 +392,15 @@ impl World {
     }
 
     fn arrive(&mut self, pipe: Pipe) {
-        let process = self.network.reader(pipe).machine().and_then(|at| self.machines[at].as_ref());
-        if !process.is_some_and(|process| process.is_paused) {
+        let is_read = match self.network.reader(pipe) {
+            End::Worker { machine, core, .. }
+            | End::Listener { machine, core }
+            | End::Ring { machine, core, .. } => {
+                self.machines[machine].as_ref().is_none_or(|process| process.is_running(core))
+            }
+            End::Client(_) | End::Closed => true,
+        };
+        if is_read {
             while let Some(bytes) = self.network.receive(pipe, self.now_us) {
                 self.deliver(pipe, &bytes);
             }

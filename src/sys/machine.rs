@@ -1,9 +1,12 @@
 //! What `/proc` and `/sys` say of this machine and this process.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 
 const HUGE_PAGES: &str = "/sys/kernel/mm/hugepages/hugepages-2048kB";
 const CAP_IPC_LOCK: u64 = 1 << 14;
+/// The inode of the pid namespace that the kernel starts with: `PROC_PID_INIT_INO`.
+const FIRST_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
 
 /// Empty if it cannot be read.
 fn read(path: &str) -> String {
@@ -17,6 +20,22 @@ fn word_after<'a>(text: &'a str, name: &str) -> Option<&'a str> {
 
 fn bytes_after(text: &str, name: &str) -> Option<u64> {
     Some(word_after(text, name)?.parse::<u64>().ok()? << 10)
+}
+
+/// Random, and new at each boot.
+pub fn boot_id() -> Option<String> {
+    Some(read("/proc/sys/kernel/random/boot_id")).filter(|id| !id.is_empty())
+}
+
+pub fn pid_namespace() -> Option<u64> {
+    Some(fs::metadata("/proc/self/ns/pid").ok()?.ino())
+}
+
+/// The same at each boot. `None` in a container. It is a hash, since the machine's id is private.
+pub fn host_id() -> Option<u64> {
+    let (id, name) = (read("/etc/machine-id"), read("/proc/sys/kernel/hostname"));
+    (id.len() == 32 && pid_namespace()? == FIRST_PID_NAMESPACE)
+        .then(|| xxhash_rust::xxh3::xxh3_64(format!("xorcache {id} {name}").as_bytes()))
 }
 
 /// Such as `6.1.0-18-amd64`.

@@ -86,10 +86,19 @@ pub fn share_cpus_with(thread: libc::pid_t) -> io::Result<()> {
 
 /// Sends one process SIGKILL.
 pub fn kill(pid: u32) -> io::Result<()> {
+    signal(pid, libc::SIGKILL)
+}
+
+/// False only if no process has this id.
+pub fn exists(pid: u32) -> bool {
+    !signal(pid, 0).is_err_and(|error| error.raw_os_error() == Some(libc::ESRCH))
+}
+
+fn signal(pid: u32, signal: libc::c_int) -> io::Result<()> {
     // Zero and negative numbers name whole groups.
     let pid = libc::pid_t::try_from(pid).ok().filter(|&pid| pid > 0);
     // SAFETY: the call takes no pointers.
-    check(unsafe { libc::kill(pid.ok_or(io::ErrorKind::InvalidInput)?, libc::SIGKILL) }).map(drop)
+    check(unsafe { libc::kill(pid.ok_or(io::ErrorKind::InvalidInput)?, signal) }).map(drop)
 }
 
 /// Has the kernel kill this process, even if it is stopped, when the thread that spawned it ends.

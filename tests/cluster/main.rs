@@ -37,6 +37,7 @@ mod recovery_bench;
 mod resize;
 mod scrub;
 mod snapshots;
+mod suspicion;
 mod timeouts;
 mod tokens;
 mod transport;

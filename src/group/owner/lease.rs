@@ -41,8 +41,9 @@ impl Lease {
         self.followers_until_us = cx.view.followers(column).map(until_us).min().unwrap_or(u64::MAX);
         self.group_until_us = others.map(until_us).min().unwrap_or(u64::MAX);
         // A vacant column can restart on a node that we never hear of, whose word the controller
-        // would then take for ours.
-        if cx.view.vacant().next().is_some() {
+        // would then take for ours. And a lone shard has nobody to notice that it was replaced.
+        let is_alone = cx.spec.is_protected() && cx.view.whole().count() == 1;
+        if cx.view.vacant().next().is_some() || is_alone {
             self.group_until_us = 0;
         }
     }

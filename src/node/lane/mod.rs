@@ -321,6 +321,12 @@ impl Lane {
         is_urgent
     }
 
+    /// See [`Links::check_silence`].
+    pub fn check_silence(&mut self, stalled_us: u64) {
+        let ours = self.groups.values().filter(|group| group.shard.is_some());
+        self.links.check_silence(&self.shared.spec, stalled_us, ours.map(|group| &group.view));
+    }
+
     pub fn heartbeat(&mut self) {
         let shared = self.groups.values().filter(|group| group.shard.is_some());
         self.links.heartbeat(shared.flat_map(|group| &group.view.roles).map(|role| role.node));

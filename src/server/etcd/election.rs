@@ -3,6 +3,7 @@
 //! The office is a key. Each decision is conditional on that key's revision, so it is safe to
 //! take the office from anyone at any time, and standbys need not wait for a lease to run out.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::time::Duration;
 
@@ -23,7 +24,7 @@ use crate::server::journal;
 use crate::sys::clock;
 
 /// etcd takes 128 conditions and 128 changes in a transaction, unless told otherwise.
-const MAX_DECISIONS: usize = 100;
+const MAX_CONDITIONS: usize = 100;
 /// A snapshot that is older says nothing of how long a node has been silent.
 const MAX_AGE_US: u64 = 4_000_000;
 
@@ -82,9 +83,15 @@ impl<'a> Candidate<'a> {
             (elected_at, Controller::default())
         });
         let mut decisions = controller.decide(&records, now_us);
-        decisions.truncate(MAX_DECISIONS);
+        let mut conditions = BTreeSet::from([Key::Controller, Key::Layout]);
+        let fitting = decisions.iter().take_while(|decision| {
+            let has_room = conditions.len() < MAX_CONDITIONS;
+            conditions.extend(premises(decision, &records).filter(|_| has_room));
+            has_room
+        });
+        decisions.truncate(fitting.count());
         (!decisions.is_empty()).then(|| Plan {
-            txn: enact(snapshot, &records, &decisions),
+            txn: enact(snapshot, &records, &decisions, snapshot.if_unchanged(conditions)),
             records,
             decisions,
         })
@@ -111,15 +118,19 @@ struct Plan {
     decisions: Vec<Decision>,
 }
 
-/// Makes the changes, if the office, the layout and the records concerned are as they were read.
-fn enact(snapshot: &Snapshot, records: &Records, decisions: &[Decision]) -> Txn {
-    let path = |key| snapshot.prefix.path(key);
-    let concerned = decisions.iter().filter_map(|decision| match decision {
+/// The records that must still be as they were read, besides the office and the layout.
+fn premises(decision: &Decision, records: &Records) -> impl Iterator<Item = Key> + use<> {
+    let subject = match decision {
         Decision::View(view) => Some(Key::View(view.group)),
         Decision::Forget(node) => Some(Key::Node(node.id)),
         Decision::Layout(_) => None,
-    });
-    let unchanged = snapshot.if_unchanged(concerned.chain([Key::Controller, Key::Layout]));
+    };
+    decision.accusers(records).into_iter().map(|node| Key::Report(node.id)).chain(subject)
+}
+
+/// Adds the changes to a transaction that has their conditions.
+fn enact(snapshot: &Snapshot, records: &Records, decisions: &[Decision], unchanged: Txn) -> Txn {
+    let path = |key| snapshot.prefix.path(key);
     decisions.iter().fold(unchanged, |txn, decision| match decision {
         Decision::View(view) => txn.put(&path(Key::View(view.group)), view),
         Decision::Forget(node) => snapshot.forget(*node, txn),

@@ -134,6 +134,8 @@ async fn stand_in(at: usize, access: Access, mut world: watch::Receiver<World>) 
         client_address: address,
         admin_address: address,
         peer_addresses: vec![address],
+        process: None,
+        predecessors: Default::default(),
     };
     let mut etcd = Etcd::new(access, CLUSTER, |_| Ok(())).unwrap();
     let (node, records) = etcd.register(registration).await.unwrap();

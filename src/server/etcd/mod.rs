@@ -32,6 +32,7 @@ use super::coordinator::{Coordinator, Reading, confirm_interval, ensure_register
 use super::orders::Order;
 use super::worker::Workers;
 use crate::cluster::{Node, Records, Registration, Report};
+use crate::sys::process;
 pub use access::{Access, Endpoint, Login};
 pub use api::Member;
 use api::Txn;
@@ -88,14 +89,16 @@ impl<F: Fn(&Records) -> Result<()>> Etcd<F> {
         let (id, name) = (registration.node.id, &registration.name);
         let txn = {
             let snapshot = self.mirror.snapshot();
-            if let Some(Registration { name: other, .. }) = snapshot.registration(id) {
+            let mut registration = registration.clone();
+            if let Some(last @ Registration { name: other, .. }) = snapshot.registration(id) {
                 ensure!(
                     other == name,
                     "the names {name:?} and {other:?} have one hash; use another"
                 );
+                registration.succeed(last, process::exists);
             }
             let path = snapshot.prefix.path(Key::Node(id));
-            snapshot.if_unchanged([Key::Node(id)]).put(&path, registration)
+            snapshot.if_unchanged([Key::Node(id)]).put(&path, &registration)
         };
         let revision = self.mirror.client.commit(txn).await?;
         Ok(revision.map(|incarnation| Node { id, incarnation }))

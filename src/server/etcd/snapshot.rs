@@ -189,7 +189,7 @@ impl Snapshot {
             let heard = self.sizes.get(&(node, stored.group)).filter(|it| it.epoch >= stored.epoch);
             *stored = heard.map_or(*stored, |heard| stored.with_sizes_of(heard));
         }
-        // etcd cannot know that a process has ended. Its successor's registration says so.
+        // etcd cannot know that a process has ended. Only a successor on its host can.
         Member { registration: registration.clone(), report, exited: false }
     }
 

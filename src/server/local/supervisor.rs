@@ -126,6 +126,8 @@ impl Cluster {
     pub fn register(&self, mut registration: Registration) -> Node {
         self.last_incarnation.update(|last| last + 1);
         registration.node.incarnation = self.last_incarnation.get();
+        // A node is restarted only once its last process has been seen to exit.
+        registration.predecessors.exited_since = Some(0);
         let node = registration.node;
         let member = Member { registration, report: None, exited: false };
         self.records.send_modify(|records| drop(records.members.insert(node.id, member)));

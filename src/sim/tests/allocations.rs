@@ -46,6 +46,8 @@ impl Site {
             client_address: address(0),
             admin_address: address(0),
             peer_addresses: (0..cores).map(|core| address(at * cores + core)).collect(),
+            process: None,
+            predecessors: Default::default(),
         });
         for worker in &mut workers {
             worker.handle(Notice::Roster { nodes: roster.clone().collect(), version: 1 });

@@ -6,6 +6,7 @@ use std::num::NonZeroU64;
 use clap::ValueEnum;
 
 use super::{failure_without, setting, show_logs};
+use crate::code::Code;
 use crate::code::plan::Strategy;
 use crate::group::rule::Rule;
 use crate::node::{Counters, Notice};
@@ -63,7 +64,9 @@ fn run(seed: u64) -> Run {
     // A large value takes several frames of the log, and exceeds a pipelined read's allowance.
     let has_large_limit = seed % 8 == 5 && !is_full;
     println!("seed {seed}: {weather:?}, {shape:?}, {plan:?} at {rate:?}, runs of {run_units}");
-    let mut world = World::new(seed, &shape, |spec| {
+    let columns = shape.code.parse::<Code>().unwrap().columns();
+    let pods = if groups.is_none() && columns <= 4 { 2 } else { 1 };
+    let mut world = World::of_size(pods * columns, seed, &shape, |spec| {
         (spec.recovery_plan, spec.recovery_rate, spec.run_units) = (plan, rate, run_units);
         spec.limits.evict = evicts;
         if has_large_limit {
@@ -83,6 +86,10 @@ fn run(seed: u64) -> Run {
         workload.feed(&mut world);
         caller.feed(&mut workload, &mut world);
         faults.step(&mut world, 20);
+        if let Some(machine) = faults.replaced().filter(|_| world.rng.u8(..3) == 0) {
+            workload.move_a_client(&mut world);
+            world.tempt(machine);
+        }
         delays.check(&world, &faults);
         world.step_clocks_at_random();
         scrub_now_and_then(&mut world);
@@ -162,8 +169,11 @@ fn a_seed_replays_exactly() {
 
 /// The simulator is only worth trusting if it notices a missing rule.
 fn is_needed(rule: Rule) {
-    let failure = (0..200).find_map(|seed| failure_without(rule, || _ = run(seed)));
-    assert!(failure.is_some(), "200 seeds pass without {rule:?}");
+    let objection = |seed| Some((seed, failure_without(rule, || _ = run(seed))?));
+    let (seed, cause) = (0..200).find_map(objection).expect("200 seeds pass without the rule");
+    println!("without {rule:?}, seed {seed} shows that {cause}");
+    // The fault must be the missing rule's.
+    run(seed);
 }
 
 #[test]
@@ -196,4 +206,24 @@ fn fails_without_held_answers() {
 #[test]
 fn fails_without_logged_expiry() {
     is_needed(Rule::StableExpiry);
+}
+
+#[test]
+fn fails_if_nodes_without_a_shard_vote() {
+    is_needed(Rule::ShardsVote);
+}
+
+#[test]
+fn fails_if_silent_peers_are_accused_one_by_one() {
+    is_needed(Rule::AccuseTogether);
+}
+
+#[test]
+fn fails_if_silent_peers_are_cleared_one_by_one() {
+    is_needed(Rule::ClearTogether);
+}
+
+#[test]
+fn fails_if_a_registration_passes_for_an_exit() {
+    is_needed(Rule::Witness);
 }

@@ -43,11 +43,12 @@ impl World {
     fn resize_at_random(&mut self) {
         let (seats, least) =
             (self.coordinator.records.layout.seats.len(), self.spec().code.columns());
-        let count = self.rng.usize(1..=2);
+        let (count, members) = (self.rng.usize(1..=2), self.members());
+        let has_room = members.len() < least + 6 && self.machines.len() < 100;
         if seats >= least + count && self.rng.u8(..3) > 0 {
-            let machines = self.rng.choose_multiple(0..self.machines.len(), count);
+            let machines = self.rng.choose_multiple(members, count);
             self.remove(&machines);
-        } else if self.machines.len() < least + 8 {
+        } else if has_room {
             (0..count).for_each(|_| self.add());
         }
     }

@@ -8,6 +8,7 @@ use crate::code::plan::Strategy;
 use crate::group::Shard;
 use crate::group::rule::Rule;
 use crate::sim::client::slot_of_key;
+use crate::sim::coordinator::SlowController;
 use crate::sim::history::{Answer, Promise, Request, Verb};
 use crate::sim::network::Machine;
 use crate::sim::objection::require;
@@ -345,4 +346,57 @@ fn a_drain_never_lowers_redundancy() {
         });
         world.audit(Promise::Everything);
     }
+}
+
+/// The controller decides to drop a node, and is slow to commit. Meanwhile the node is back.
+#[test]
+fn a_slow_controller_drops_no_node_that_is_heard_again() {
+    shows_need_of(Rule::CurrentReports, "was dropped", || {
+        let mut world = cluster("rdp:4+2", 0);
+        world.coordinator.has_controller = false;
+        world.set_paused(0, true);
+        world.run_for(2 * LEASE_US);
+        world.coordinator.slow_controller = Some(SlowController::new(4 * LEASE_US));
+        world.run_for(LEASE_US / 2);
+        world.set_paused(0, false);
+        world.run_for(8 * LEASE_US);
+        require(world.view(0).epoch == 1, "a node that is heard again was dropped");
+    });
+}
+
+/// It has no group to miss it, and the one name that could vouch for it is taken.
+#[test]
+fn the_last_shard_of_a_group_stops_before_its_twin_serves() {
+    shows_need_of(Rule::Fence, "not linearizable", || {
+        let mut world = cluster("copies:2", 0);
+        world.crash(1, true);
+        world.set(0, 0, 1);
+        world.coordinator.cut_off.insert(0);
+        let guest = world.reserve_guest();
+        world.start_twin(guest, 0);
+        let twin = world.process(guest).node;
+        world.run_until("the twin has the column", |world| world.view(0).owner(0) == Some(twin));
+        world.run_for(LEASE_US);
+        world.set(guest, 0, 2);
+        world.begin(0, 0, Verb::Get);
+        world.run_for(LEASE_US);
+        world.coordinator.cut_off.clear();
+        world.crash(0, false);
+        world.release_guest(guest);
+        world.audit(Promise::NothingStale);
+    });
+}
+
+/// One node loses its peers, and they lose only the coordinator. Its word is all that arrives.
+#[test]
+fn an_isolated_node_cannot_have_its_group_given_up() {
+    shows_need_of(Rule::SpareUnheard, "was given up", || {
+        let mut world = cluster("rdp:4+2", 0);
+        (0..8).for_each(|key| world.set(1, key, key as u32));
+        world.set_partition(&[1, 2, 3, 4, 5], true);
+        world.run_for(2 * GIVE_UP_AFTER_US);
+        require(world.view(0).losses == [0; 4], "an intact column was given up");
+        world.set_partition(&[1, 2, 3, 4, 5], false);
+        world.audit(Promise::Everything);
+    });
 }

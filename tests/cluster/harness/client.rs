@@ -35,6 +35,10 @@ pub enum Reply {
 }
 
 impl Reply {
+    pub fn is_error(&self) -> bool {
+        matches!(self, Reply::Line(line) if line.starts_with("SERVER_ERROR"))
+    }
+
     pub fn is(&self, expected: &str) -> bool {
         matches!(self, Self::Line(line) if line == expected)
     }

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::mem;
+use std::net::SocketAddr;
 use std::ops::Deref;
 use std::os::unix::fs::PermissionsExt;
 
@@ -63,6 +64,8 @@ impl Deployment {
     pub fn revive_with(&mut self, nodes: &[usize], secret: &str) {
         for &node in nodes {
             assert!(!self.nodes[node].is_alive());
+            // Until it is waited for, its successor sees a process under its id.
+            self.processes[node].wait_exit();
             let process = self.serve(node, secret);
             self.ended.push(mem::replace(&mut self.processes[node], process));
         }
@@ -84,15 +87,30 @@ impl Deployment {
         ));
     }
 
+    /// Starts a second process under the name of `node`, and gives its address for clients.
+    pub fn start_twin(&self, node: usize, host: Host) -> (Process, SocketAddr) {
+        let twin = self.serve_on(host, node, SECRET, "");
+        let address = Ports::of(node, host, &self.sandbox).client;
+        wait_served(address);
+        (twin, address)
+    }
+
     fn serve(&self, node: usize, secret: &str) -> Process {
+        self.serve_with(node, secret, "")
+    }
+
+    pub fn serve_with(&self, node: usize, secret: &str, flags: &str) -> Process {
+        self.serve_on(self.hosts.get(node).copied().unwrap_or(Host::LOOPBACK), node, secret, flags)
+    }
+
+    fn serve_on(&self, host: Host, node: usize, secret: &str, flags: &str) -> Process {
         let secret_file = self.secrets.path(&node.to_string());
         fs::write(&secret_file, secret).unwrap();
         fs::set_permissions(&secret_file, fs::Permissions::from_mode(0o600)).unwrap();
-        let host = self.hosts.get(node).copied().unwrap_or(Host::LOOPBACK);
         let Ports { client, admin, peer } = Ports::of(node, host, &self.sandbox);
         let args = format!(
             "serve --etcd {} --cluster test --name node-{node} -l {} -p {} --admin {admin} \
-             --peer {peer} -t 1 --secret-file",
+             --peer {peer} -t 1 {flags} --secret-file",
             self.etcd.urls(),
             client.ip(),
             client.port(),

@@ -85,6 +85,12 @@ impl Site {
 /// They are killed when dropped: the last to stop politely would wait in vain to hand over.
 pub struct Nodes(Vec<Process>);
 
+impl FromIterator<Process> for Nodes {
+    fn from_iter<T: IntoIterator<Item = Process>>(processes: T) -> Nodes {
+        Nodes(Vec::from_iter(processes))
+    }
+}
+
 impl Drop for Nodes {
     fn drop(&mut self) {
         self.0.iter_mut().for_each(|node| node.signal(Signal::KILL));

@@ -67,6 +67,10 @@ impl Status {
         list(&self.0["nodes"]).iter().flat_map(|node| list(&node["suspects"])).map(number).collect()
     }
 
+    pub fn epochs(&self) -> Vec<u64> {
+        list(&self.0["groups"]).iter().map(|group| group["epoch"].as_u64().unwrap()).collect()
+    }
+
     pub fn placement(&self) -> Placement {
         let place = |(group, shard)| (group, column(shard), number(&shard["node"]));
         self.shards().map(place).collect()
