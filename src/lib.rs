@@ -19,6 +19,8 @@ mod output;
 #[cfg(feature = "server")]
 mod queue;
 #[cfg(feature = "server")]
+mod rule;
+#[cfg(feature = "server")]
 mod store;
 #[cfg(feature = "server")]
 mod time;

@@ -6,7 +6,7 @@ use super::health::{Detector, Verdicts};
 use super::repair::{Fences, Repair};
 use super::resize::Pilot;
 use super::{GroupId, Health, Layout, Member, Node, Owner, Records, Role, Seat, State, View};
-use crate::group::rule::Rule;
+use crate::rule::Rule;
 
 /// A change for the coordinator to make, if the record is still as the controller read it.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{GroupId, Node, Records, Role, View};
-use crate::group::rule::Rule;
+use crate::rule::Rule;
 
 /// Besides those that share a group with it, a lane sends heartbeats to this many peers at a time.
 /// In a larger cluster the others take turns, and so notice a failure late.

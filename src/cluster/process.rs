@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Node, Records, Registration};
-use crate::group::rule::Rule;
+use crate::rule::Rule;
 
 /// Names one process among all that any host has run.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

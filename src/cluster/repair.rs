@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::controller::available;
 use super::health::Verdicts;
 use super::{Epoch, GroupId, Health, Node, Owner, Records, Role, State, View};
-use crate::group::rule::Rule;
+use crate::rule::Rule;
 
 /// By vacancy.
 pub(super) type Fences = BTreeMap<(GroupId, u8, Epoch), Fence>;

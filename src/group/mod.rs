@@ -7,7 +7,6 @@ mod log;
 mod owner;
 mod replica;
 mod results;
-pub mod rule;
 mod scrub;
 mod shard;
 mod succession;

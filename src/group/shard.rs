@@ -9,11 +9,11 @@ use super::arena::Arena;
 use super::convert::{Executor, Leader, Target, Work};
 use super::owner::{Ground, Owner, RestoreCounts};
 use super::replica::Replica;
-use super::rule::Rule;
 use super::scrub::Scrubber;
 use crate::cluster::{Assignment, Epoch, GroupReport, Node, Role, Spec};
 use crate::protocol::peer::{Attempt, Cut, Malformed, Replication, Request};
 use crate::queue::ByteQueue;
+use crate::rule::Rule;
 use crate::store::{Column, Command, Counts, Lookahead, Memory, Outcome};
 
 const MISDIRECTED: Malformed = Malformed("a message that the view gives no reason for");

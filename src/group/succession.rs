@@ -6,10 +6,10 @@
 
 use std::collections::BTreeMap;
 
-use super::rule::Rule;
 use super::{Context, Duty, Shard};
 use crate::cluster::{Node, Role, State, View};
 use crate::protocol::peer::Handover;
+use crate::rule::Rule;
 
 #[derive(Default)]
 pub struct Succession {

@@ -15,8 +15,8 @@ use super::lane::Sink;
 use super::route::{Route, Waiter};
 use crate::cluster::{Assignment, ColumnId, GroupId, Place};
 use crate::frame;
-use crate::group::rule::Rule;
 use crate::protocol::peer::{Attempt, Errand};
+use crate::rule::Rule;
 use crate::slots::{SlotMap, Slots};
 use crate::store::{Command, Outcome};
 

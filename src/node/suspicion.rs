@@ -6,7 +6,7 @@
 //! themselves as good as back. So a lane accuses such peers together, and clears them together.
 
 use crate::cluster::{Node, Spec, View};
-use crate::group::rule::Rule;
+use crate::rule::Rule;
 
 /// Long enough for a dial that hangs to time out, and for the next to succeed.
 const GRACE_LEASES: u64 = 3;

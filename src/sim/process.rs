@@ -119,8 +119,11 @@ impl Process {
             // Some follow a reboot, and some run in containers, which see no earlier process.
             id: ProcessId {
                 host: Some(machine as u64),
-                boot: format!("{machine}.{}", if rng.u8(..8) == 0 { node.incarnation } else { 0 }),
-                pid_namespace: if rng.u8(..8) == 0 { node.incarnation } else { 0 },
+                boot: format!(
+                    "{machine}.{}",
+                    if clock.boot_us % 8 == 1 { node.incarnation } else { 0 }
+                ),
+                pid_namespace: if clock.boot_us % 8 == 2 { node.incarnation } else { 0 },
                 pid: node.incarnation as u32,
             },
             wake_at_us: vec![u64::MAX; cores.into()],

@@ -5,9 +5,9 @@ use std::collections::VecDeque;
 use crate::cluster::Node;
 use crate::frame;
 use crate::group::Context;
-use crate::group::rule::Rule;
 use crate::protocol::peer::{Body, Xid};
 use crate::queue::ByteQueue;
+use crate::rule::Rule;
 use crate::store::Outcome;
 
 /// Bounded by the gateways' windows.

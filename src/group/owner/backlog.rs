@@ -10,9 +10,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::cluster::Node;
 use crate::frame;
-use crate::group::rule::Rule;
 use crate::protocol::peer::{Errand, Request};
 use crate::queue::ByteQueue;
+use crate::rule::Rule;
 
 /// Why a request did not run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

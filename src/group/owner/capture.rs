@@ -11,9 +11,9 @@ use crate::group::Context;
 use crate::group::arena::Arena;
 use crate::group::log::Log;
 use crate::group::replica::{Contents, Replica};
-use crate::group::rule::Rule;
 use crate::native::LoggerId;
 use crate::protocol::peer::{Posting, Xid};
+use crate::rule::Rule;
 use crate::slots::{SlotMap, Slots};
 use crate::store::{Archive, Blocked, Cover, Cue, Rank, Watermarks};
 

@@ -9,8 +9,8 @@ use std::mem;
 use super::{Ground, Owner};
 use crate::cluster::{Node, State};
 use crate::group::Context;
-use crate::group::rule::Rule;
 use crate::protocol::peer::Handover;
+use crate::rule::Rule;
 
 #[derive(Default)]
 pub struct Charge {

@@ -10,9 +10,9 @@ use super::{Ground, Owner};
 use crate::cluster::{Assignment, GroupReport};
 use crate::frame;
 use crate::group::Context;
-use crate::group::rule::Rule;
 use crate::protocol::peer::{Attempt, Term, Transfer};
 use crate::queue::ByteQueue;
+use crate::rule::Rule;
 use crate::slots::slot_of;
 use crate::store::{Change, Item, Outcome};
 

@@ -2,8 +2,8 @@
 
 use crate::group::Context;
 use crate::group::arena::Holdings;
-use crate::group::rule::Rule;
 use crate::protocol::peer::{Conversion, Cut, Run, Scrub, Xid};
+use crate::rule::Rule;
 
 /// Bounded by the number of runs, and in practice by the targets' windows.
 #[derive(Debug, Default)]

@@ -2,8 +2,8 @@
 
 use crate::cluster::Node;
 use crate::group::Context;
-use crate::group::rule::Rule;
 use crate::protocol::peer::{Replication, Xid};
+use crate::rule::Rule;
 
 #[derive(Debug, Default)]
 pub struct Lease {

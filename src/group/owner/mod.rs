@@ -54,10 +54,10 @@ use super::Context;
 use super::arena::Arena;
 use super::log::Log;
 use super::replica::Replica;
-use super::rule::Rule;
 use super::scrub::Inspections;
 use crate::cluster::{Assignment, Generation, Node};
 use crate::protocol::peer::{Entry, Malformed, Replication, Xid};
+use crate::rule::Rule;
 use crate::store::{Counts, Keeper, Limits};
 
 /// No write starts while this much of the log is unstable.

@@ -6,8 +6,8 @@ use super::departure::Departure;
 use super::freezer::Freezer;
 use crate::group::arena::Holdings;
 use crate::group::log::Log;
-use crate::group::rule::Rule;
 use crate::protocol::peer::{Entry, Xid};
+use crate::rule::Rule;
 use crate::store::{Change, Item, Journal, Outcome};
 
 const BUCKETS: usize = 2048;

@@ -13,9 +13,9 @@ use super::{Ground, Owner};
 use crate::cluster::GroupId;
 use crate::frame;
 use crate::group::Context;
-use crate::group::rule::Rule;
 use crate::native::LoggerId;
 use crate::protocol::peer::{Past, Posting};
+use crate::rule::Rule;
 use crate::slots::{SlotMap, Slots, slot_of};
 use crate::store::{Archive, Blocked, Cover, Cue, Record, Stock};
 

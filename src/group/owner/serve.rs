@@ -10,10 +10,10 @@ use crate::frame;
 use crate::group::Context;
 use crate::group::replica::Contents;
 use crate::group::results::Verdict;
-use crate::group::rule::Rule;
 use crate::group::tenure::Admission;
 use crate::native::is_key;
 use crate::protocol::peer::{Body, Entry, Errand, Malformed, Request, Run, Transfer};
+use crate::rule::Rule;
 use crate::slots::slot_of;
 use crate::store::{Action, Blocked, Command, Outcome};
 

@@ -3,8 +3,8 @@
 use super::{Ground, Owner};
 use crate::cluster::{Assignment, ColumnId, Node};
 use crate::group::Context;
-use crate::group::rule::Rule;
 use crate::protocol::peer::{Arrival, Attempt, Body, Entry, Term, Transfer};
+use crate::rule::Rule;
 use crate::store::{Blocked, Outcome};
 
 /// A request that is to be told where its slots went. The gateways' windows bound them.

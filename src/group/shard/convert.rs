@@ -5,8 +5,8 @@ use crate::cluster::{Node, Spec, State};
 use crate::group::Context;
 use crate::group::convert::{Leader, report_load};
 use crate::group::owner::Owner;
-use crate::group::rule::Rule;
 use crate::protocol::peer::{Conversion, Malformed, Run, Task};
+use crate::rule::Rule;
 
 /// How much free space a substitute converts ahead of its writes.
 const HEADROOM_BYTES: usize = 256 << 10;

@@ -13,7 +13,7 @@ use self::reserve::Reserve;
 use super::clients::Client;
 use super::connection::options::BufferLimits;
 use super::connection::{Connection, Grant, Room};
-use crate::group::rule::Rule;
+use crate::rule::Rule;
 
 pub struct Budget {
     limits: BufferLimits,

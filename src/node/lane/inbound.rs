@@ -5,9 +5,9 @@ use std::mem;
 use super::{Group, Lane, Sink, forward};
 use crate::cluster::{ColumnId, Epoch, GroupId, Node};
 use crate::frame;
-use crate::group::rule::Rule;
 use crate::group::{PIECE_BYTES, Post};
 use crate::protocol::peer::{Body, Channel, Errand, Malformed, Message, Replication, Scrub};
+use crate::rule::Rule;
 use crate::store::Lookahead;
 
 impl Lane {

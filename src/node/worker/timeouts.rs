@@ -4,10 +4,10 @@ use std::num::NonZeroU64;
 
 use super::Worker;
 use crate::cluster::Spec;
-use crate::group::rule::Rule;
 use crate::node::ClientOptions;
 use crate::node::connection::options::default_timeout_us;
 use crate::node::cores::Note;
+use crate::rule::Rule;
 
 pub struct Timeouts {
     request_us: Option<u64>,

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{failure_without, setting};
-use crate::group::rule::Rule;
 use crate::node::ClientOptions;
+use crate::rule::Rule;
 use crate::sim::crowd::{BUFFERS, Crowd};
 use crate::sim::faults::{Faults, Weather};
 use crate::sim::world::{LEASE_US, Shape, World};

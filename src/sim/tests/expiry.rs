@@ -2,7 +2,7 @@
 
 use super::failure_without;
 use super::scripted::cluster;
-use crate::group::rule::Rule;
+use crate::rule::Rule;
 use crate::sim::history::{Answer, Promise, Request, Verb};
 use crate::sim::network::Machine;
 use crate::sim::wall::SECOND_US;

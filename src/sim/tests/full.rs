@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::failure_without;
 use super::scripted::cluster;
 use crate::cluster::ColumnId;
-use crate::group::rule::Rule;
+use crate::rule::Rule;
 use crate::sim::client::slot_of_key;
 use crate::sim::history::{Answer, Promise, Request, Verb};
 use crate::sim::workload::item;

@@ -16,7 +16,7 @@ mod snapshots;
 use std::panic::{self, AssertUnwindSafe};
 
 use super::objection;
-use crate::group::rule::Rule;
+use crate::rule::Rule;
 
 /// What the checker objects to in `test` with `rule` switched off, if anything.
 fn failure_without(rule: Rule, test: impl FnOnce()) -> Option<String> {

@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 
 use super::{failure_without, setting, show_logs};
 use crate::cluster::{Assignment, ColumnId, Controller, Stage};
-use crate::group::rule::Rule;
+use crate::rule::Rule;
 use crate::sim::caller::Caller;
 use crate::sim::client::slot_of_key;
 use crate::sim::delays::Delays;
@@ -172,8 +172,8 @@ fn fails_if_a_full_target_costs_an_item() {
 }
 
 /// Three copies of 200 items, which expire in ten seconds, and a move whose scan has just begun.
-fn scanning() -> (World, Assignment) {
-    let mut world = started(1, &shape("copies:3"));
+fn scanning(seed: u64) -> (World, Assignment) {
+    let mut world = started(seed, &shape("copies:3"));
     let client = world.connect(0);
     for key in 0..200 {
         world.send(client, Request { key, verb: Verb::SetExpiring(item(0, 100), 10) });
@@ -186,8 +186,8 @@ fn scanning() -> (World, Assignment) {
 }
 
 /// A client overwrites the keys of a move in turn, for as long as its source scans.
-fn write_during_a_scan() {
-    let (mut world, slot_move) = scanning();
+fn write_during_a_scan(seed: u64) {
+    let (mut world, slot_move) = scanning(seed);
     let keys = (0..200).filter(|&key| slot_move.slots.contains(slot_of_key(key)));
     let client = world.connect(0);
     for (key, version) in keys.cycle().zip(1..) {
@@ -202,15 +202,17 @@ fn write_during_a_scan() {
 
 #[test]
 fn a_move_forwards_what_is_written_meanwhile() {
-    write_during_a_scan();
-    let failure = failure_without(Rule::ForwardWrites, write_during_a_scan);
+    // The seed sets the order of the scan, and so whether a write falls behind it.
+    (0..12).for_each(write_during_a_scan);
+    let without = |seed| failure_without(Rule::ForwardWrites, || write_during_a_scan(seed));
+    let failure = (0..12).find_map(without);
     assert!(failure.is_some_and(|cause| cause.contains("not linearizable")));
 }
 
 /// The source has shown an item as expired. The target's clock is behind, and it has a copy.
 #[test]
 fn a_move_does_not_bring_back_an_expired_item() {
-    let (mut world, slot_move) = scanning();
+    let (mut world, slot_move) = scanning(1);
     let [source, _] = world.ends_of(slot_move).unwrap();
     world.run_for(2000);
     world.step_clocks([source], 10 * SECOND_US);

@@ -6,7 +6,7 @@ use super::failure_without;
 use crate::cluster::ColumnId;
 use crate::code::plan::Strategy;
 use crate::group::Shard;
-use crate::group::rule::Rule;
+use crate::rule::Rule;
 use crate::sim::client::slot_of_key;
 use crate::sim::coordinator::SlowController;
 use crate::sim::history::{Answer, Promise, Request, Verb};

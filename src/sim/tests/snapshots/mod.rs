@@ -11,8 +11,8 @@ use std::path::PathBuf;
 
 use self::writers::{Expected, Writers};
 use super::{failure_without, setting, show_logs};
-use crate::group::rule::Rule;
 use crate::native::{Answer, Call, Request};
+use crate::rule::Rule;
 use crate::sim::caller::{Reply, Wire};
 use crate::sim::client::slot_of_key;
 use crate::sim::disk::File;
