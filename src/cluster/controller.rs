@@ -137,7 +137,7 @@ impl Records {
     pub fn with_spare(&self, at: usize, spare: &Member) -> Option<Layout> {
         let registration = &spare.registration;
         if self.layout.is_seated(registration.node.id)
-            || self.has_shards(registration.node)
+            || !self.has_only_shards_of(registration.node, at)
             || spare.report.as_ref().is_none_or(|report| report.draining)
         {
             return None;
@@ -147,5 +147,20 @@ impl Records {
         layout.replaced.insert(vacated.id());
         layout.replaced.remove(&registration.node.id);
         layout.respects_zones(self.spec.code).then_some(layout)
+    }
+
+    /// Whether `node` has no shard but those that come with seat `at`. A node that was replaced may
+    /// still have them, and must be able to return if its successor fails.
+    fn has_only_shards_of(&self, node: Node, at: usize) -> bool {
+        let k = self.spec.code.data_columns();
+        self.views.values().all(|view| {
+            let Some(role) = view.role(node) else { return true };
+            let homes = self.layout.groups.get(&view.group);
+            let home = homes.and_then(|homes| homes.iter().position(|&seat| seat == at));
+            let is_substitute = role.follows_all && usize::from(role.column) < k;
+            home.is_some_and(|home| {
+                home == usize::from(role.column) || (is_substitute && home >= k)
+            })
+        })
     }
 }

@@ -64,6 +64,8 @@ impl<'a> Repair<'a> {
             Health::Down { for_us } => for_us < self.records.spec.give_up_after_ms * 1000,
             health => health != Health::Dead,
         };
+        let is_spared =
+            || Rule::SpareUnheard.holds() && self.records.may_be_intact_elsewhere(self.view);
         if self.view.can_decode(is_up) {
             // A halting heir would neither serve a column nor save it. Its owner may yet do both.
             let is_owner = |role: &Role| self.view.owned_by(role.node).is_some();
@@ -73,9 +75,7 @@ impl<'a> Repair<'a> {
             if orphans().count() <= heirs || !orphans().any(may_return) {
                 self.drop_unless(is_up);
             }
-        } else if !self.view.can_decode(may_return)
-            && !(Rule::SpareUnheard.holds() && self.records.may_be_intact_elsewhere(self.view))
-        {
+        } else if !self.view.can_decode(may_return) && !is_spared() {
             self.give_up();
         }
     }

@@ -253,3 +253,12 @@ fn a_spare_takes_a_seat_only_after_the_wait() {
     }
     assert!(step(&mut records, &mut controller, 5_000_001)[5] >= 6);
 }
+
+#[test]
+fn a_replaced_node_that_kept_its_shard_returns_to_the_seat_if_the_spare_goes() {
+    let (mut records, mut controller) = cluster();
+    records.layout = records.with_spare(0, &records.members[&node(6).id]).unwrap();
+    [6, 7].into_iter().for_each(|at| records.remove(node(at)));
+    step(&mut records, &mut controller, 1);
+    assert_eq!(records.layout.seats[0].id(), node(0).id);
+}
