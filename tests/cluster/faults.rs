@@ -208,8 +208,9 @@ fn garbage_on_a_peer_port_is_logged_and_harmless<C: Cluster>() {
     let cases = [
         (b"get key\r\n".to_vec(), stranger),
         (random_bytes(&mut rng, MIB), stranger),
-        (b"XORC\x01\x00\xff\xff\xff\xff".to_vec(), stranger),
+        (b"XORC\x02\x00\xff\xff\xff\xff".to_vec(), stranger),
         (b"XORC\x63\x00".to_vec(), "speaks wire version 99"),
+        (b"XORC\x01\x00".to_vec(), "speaks wire version 1,"),
     ];
     for (node, (garbage, cause)) in cases.into_iter().enumerate() {
         let count = || cluster.log(node).matches(cause).count();
