@@ -201,6 +201,11 @@ fn status_and_metrics_say_what_was_lost() {
     wait_until("the first page", || watcher.stdout().contains("): whole\n"));
 
     nodes[..2].iter_mut().for_each(|node| node.signal(Signal::KILL));
+    // The survivor has no shard in their group, so only the operator can give it up.
+    for name in ["n0", "n1"] {
+        let is_removed = || operator.run(&format!("remove {name}")).wait_exit() == Some(0);
+        wait_until(format!("{name} to be removed"), is_removed);
+    }
     metric("xorcache_cluster_columns_lost_total 1");
     metric("xorcache_cluster_columns_vacant 1");
     logs(&nodes[2], "gave up column 0: the items of slots 0-5461 are lost");
