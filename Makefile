@@ -19,8 +19,11 @@ check: packages
 	cargo test --locked --test cluster -- protocol:: differential:: failover:: appliance::manual::
 
 # Install what is missing, then run every test that has no target of its own below.
+# The process tests spend much of their time waiting, and the simulator takes what they leave.
 test: test-build
-	$(CARGO_TEST) --no-fail-fast
+	chrt --idle 0 $(CARGO_TEST) --lib sim:: >target/simulator.log 2>&1 & \
+	$(CARGO_TEST) --no-fail-fast -- --skip sim::; status=$$?; \
+	wait $$! || status=1; cat target/simulator.log; exit $$status
 	hw/test-rdma
 
 test-build: packages $(VENV)/installed
