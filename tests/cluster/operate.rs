@@ -130,6 +130,7 @@ fn removing_a_dead_node_gives_its_seat_to_a_spare_whose_zone_allows_it() {
     wait_until("n1 to be dropped", || operator.status()["nodes"][1]["shards"] == 0);
     assert_eq!(operator.states(), "running down running spare");
     assert!(operator.http("GET /readyz?whole").starts_with("HTTP/1.1 503"));
+    wait_until("the takeover", || operator.status()["serving"] == true);
     assert!(succeeds(operator.run("status")).contains("failures tolerated: 0\n"));
     fails(operator.run("drain n1"), 1, "n1 is not running");
 

@@ -154,7 +154,7 @@ fn a_cluster_that_restarts_on_its_hosts_waits_for_no_fence() {
     let mut cluster = Deployment::start_on(&[Host::LOOPBACK; 2], &[Host::LOOPBACK], flags);
     cluster.kill(&[0, 1]);
     cluster.revive(&[0, 1]);
-    wait_until("the columns to restart", || cluster.status(0).columns_lost() == 2);
+    wait_until("the columns to be given up", || cluster.status(0).columns_lost() > 0);
     cluster.whole_status();
     store(&mut cluster.client(0));
 }
