@@ -186,7 +186,7 @@ impl<'a> Evidence<'a> {
             _ => sound.clone(),
         };
         let (electorate, mut findings) = (voters.len(), Vec::new());
-        while let Some((node, accusers)) = self.most_blamed(&sound, &voters) {
+        while let Some((node, accusers)) = self.most_blamed(&sound, &voters, electorate) {
             // A lone accuser may be the one that is cut off, unless there is nobody else to ask.
             let is_seconded = self.count_accusers(node) > 1 || self.running.len() == 2;
             let is_certain = accusers.len() * 2 >= electorate && is_seconded;
@@ -208,7 +208,7 @@ impl<'a> Evidence<'a> {
         (findings, sound)
     }
 
-    /// Whether no accusation of `node` stands. One that the coordinator does not hear cannot accuse
+    /// Whether a minority's accusations of `node` fall. One that the coordinator does not hear cannot accuse
     /// in return, so any node may clear it, by hearing it and not its accuser.
     fn is_vouched_for(&self, node: Node, accusers: &Nodes) -> bool {
         let hears = |&by: &Node| self.records.report(by).is_some_and(|it| !it.accuses(node));
@@ -221,15 +221,21 @@ impl<'a> Evidence<'a> {
     /// The likeliest culprit and its accusers: of the accused, the one in most quarrels. Else an
     /// isolated node's word would condemn all that the coordinator happens not to hear. Those go
     /// first in a tie, and then the one that more of the cluster misses.
-    fn most_blamed(&self, candidates: &Nodes, voters: &Nodes) -> Option<(Node, Nodes)> {
+    fn most_blamed(
+        &self,
+        candidates: &Nodes,
+        voters: &Nodes,
+        electorate: usize,
+    ) -> Option<(Node, Nodes)> {
         let accused = candidates.iter().map(|&node| (node, self.accusers_among(node, voters)));
-        accused.filter(|(node, accusers)| !self.is_vouched_for(*node, accusers)).max_by_key(
-            |&(node, ref accusers)| {
-                let report = self.records.report(node);
-                let accusations = report.map_or(0, |it| it.suspects.intersection(voters).count());
-                (accusers.len() + accusations, report.is_none(), self.count_accusers(node))
-            },
-        )
+        let stands = |(node, by): &(Node, Nodes)| {
+            by.len() * 2 > electorate || !self.is_vouched_for(*node, by)
+        };
+        accused.filter(stands).max_by_key(|&(node, ref accusers)| {
+            let report = self.records.report(node);
+            let accusations = report.map_or(0, |it| it.suspects.intersection(voters).count());
+            (accusers.len() + accusations, report.is_none(), self.count_accusers(node))
+        })
     }
 }
 

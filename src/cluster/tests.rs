@@ -181,6 +181,15 @@ fn a_spare_can_clear_the_nodes_that_only_an_isolated_one_accuses() {
     assert_eq!(step(&mut records, &mut controller, 1 << 40), [0, 1, 2, 3, 4, 5]);
 }
 
+#[test]
+fn no_witness_clears_a_node_that_most_of_its_group_misses() {
+    let (mut records, mut controller) = cluster();
+    accuse(&mut records, &[0, 1, 2, 3, 4], &[5]);
+    accuse(&mut records, &[6], &[0, 1, 2, 3, 4]);
+    records.members.get_mut(&node(5).id).unwrap().report = None;
+    assert_eq!(step(&mut records, &mut controller, 1), [0, 1, 2, 3, 4]);
+}
+
 /// The old processes may all be serving, cut off from the coordinator.
 #[test]
 fn no_column_restarts_while_a_shard_of_the_old_group_is_unaccounted_for() {

@@ -133,10 +133,10 @@ fn check_remove(records: &Records, member: &Member) -> Result<()> {
     }
 }
 
-/// Whether nobody hears it, and only the operator can say that it is dead.
+/// Whether neither the coordinator nor its mates hear it, and only the operator can say that it is dead.
 fn is_abandoned(records: &Records, member: &Member) -> bool {
     let node = member.registration.node;
-    member.report.is_none() && records.is_stranded(node) && records.accusers(node).next().is_some()
+    member.report.is_none() && records.is_stranded(node) && records.is_outvoted(node)
 }
 
 fn is_live(records: &Records, member: &Member) -> bool {

@@ -36,7 +36,8 @@ impl Accusations {
         }
         // Its mates are the first to hear it again, too.
         self.accused_us.retain(|_, seen_us| now_us < *seen_us + turns * records.spec.lease_us());
-        report.suspects.retain(|&suspect| {
+        let mut kept = report.suspects.clone();
+        kept.retain(|&suspect| {
             let mates = mates(records, suspect.id);
             if mates.contains(&me.id) {
                 return true;
@@ -48,6 +49,12 @@ impl Accusations {
             }
             !self.accused_us.contains_key(&suspect)
         });
+        // To accuse its accusers and not the suspect itself would be to vouch for it.
+        let accuses_a_mate = |suspect: &Node| {
+            let mates = mates(records, suspect.id);
+            kept.iter().any(|accused| mates.contains(&accused.id))
+        };
+        report.suspects.retain(|suspect| kept.contains(suspect) || accuses_a_mate(suspect));
     }
 }
 
