@@ -203,10 +203,7 @@ fn status_and_metrics_say_what_was_lost() {
 
     nodes[..2].iter_mut().for_each(|node| node.signal(Signal::KILL));
     // The survivor has no shard in their group, so only the operator can give it up.
-    for name in ["n0", "n1"] {
-        let is_removed = || operator.run(&format!("remove {name}")).wait_exit() == Some(0);
-        wait_until(format!("{name} to be removed"), is_removed);
-    }
+    wait_until("their removal", || operator.run("remove n0 n1").wait_exit() == Some(0));
     metric("xorcache_cluster_columns_lost_total 1");
     metric("xorcache_cluster_columns_vacant 1");
     logs(&nodes[2], "gave up column 0: the items of slots 0-5461 are lost");
