@@ -74,7 +74,11 @@ impl Detector {
             nodes: evidence.running.iter().map(|&node| (node, Health::Up)).collect(),
             shards: BTreeMap::new(),
         };
-        for (shard @ (_, node), Finding { accusers, is_certain }) in shards {
+        for (shard @ (_, node), Finding { accusers, weight }) in shards {
+            if weight == Weight::Disputed {
+                verdicts.shards.insert(shard, Health::Doubted);
+                continue;
+            }
             // A node that one accuser hears again is on its way back, and its time starts afresh.
             let is_unchanged = |blame: &&Blame| {
                 let hears = |&by: &Node| records.report(by).is_some_and(|it| !it.accuses(node));
@@ -83,7 +87,7 @@ impl Detector {
             let since_us = earlier.shards.get(&shard).filter(is_unchanged);
             let since_us = since_us.map_or(now_us, |blame| blame.since_us);
             self.shards.insert(shard, Blame { since_us, accusers });
-            verdicts.shards.insert(shard, verdict(since_us, is_certain));
+            verdicts.shards.insert(shard, verdict(since_us, weight == Weight::Certain));
         }
         for (node, is_certain) in nodes {
             let since_us = earlier.nodes_since_us.get(&node).copied().unwrap_or(now_us);
@@ -97,8 +101,22 @@ impl Detector {
 /// Why a shard is blamed.
 struct Finding {
     accusers: Nodes,
-    /// So many accuse it that there is no need to wait for more reports.
-    is_certain: bool,
+    weight: Weight,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Weight {
+    /// A witness contradicts the accusers, so waiting settles nothing.
+    Disputed,
+    /// More reports may be on their way.
+    Likely,
+    Certain,
+}
+
+impl Finding {
+    fn new(accusers: Nodes, is_certain: bool) -> Finding {
+        Finding { accusers, weight: if is_certain { Weight::Certain } else { Weight::Likely } }
+    }
 }
 
 /// Who accuses whom, among the running nodes.
@@ -150,7 +168,9 @@ impl<'a> Evidence<'a> {
         for view in views.values() {
             let (findings, sound) = self.blame_in(view);
             for (node, finding) in findings {
-                *nodes.entry(node).or_default() |= finding.is_certain;
+                if finding.weight != Weight::Disputed {
+                    *nodes.entry(node).or_default() |= finding.weight == Weight::Certain;
+                }
                 shards.insert((view.group, node), finding);
             }
             // A shard that was dropped stays out until its node and the group hear each other.
@@ -190,9 +210,16 @@ impl<'a> Evidence<'a> {
             // A lone accuser may be the one that is cut off, unless there is nobody else to ask.
             let is_seconded = self.count_accusers(node) > 1 || self.running.len() == 2;
             let is_certain = accusers.len() * 2 >= electorate && is_seconded;
-            findings.push((node, Finding { accusers, is_certain }));
+            findings.push((node, Finding::new(accusers, is_certain)));
             sound.remove(&node);
             voters.remove(&node);
+        }
+        // The group cannot count on these either, so it must drop no other shard in their favour.
+        for &node in &sound {
+            let accusers = self.accusers_among(node, &voters);
+            if !accusers.is_empty() {
+                findings.push((node, Finding { accusers, weight: Weight::Disputed }));
+            }
         }
         if sound.iter().all(|&node| self.records.report(node).is_none()) {
             sound.clear();
@@ -202,7 +229,7 @@ impl<'a> Evidence<'a> {
             if self.running.contains(&node) && self.quarrels(node, &sound) {
                 let accusers = self.accusers_among(node, &sound);
                 let is_certain = accusers.len() * 2 > sound.len();
-                findings.push((node, Finding { accusers, is_certain }));
+                findings.push((node, Finding::new(accusers, is_certain)));
             }
         }
         (findings, sound)

@@ -190,6 +190,18 @@ fn no_witness_clears_a_node_that_most_of_its_group_misses() {
     assert_eq!(step(&mut records, &mut controller, 1), [0, 1, 2, 3, 4]);
 }
 
+#[test]
+fn an_even_split_costs_no_shard_when_only_some_of_each_side_report() {
+    let (mut records, mut controller) = cluster();
+    accuse(&mut records, &[1, 2], &[0, 4, 5]);
+    accuse(&mut records, &[5], &[1, 2, 3]);
+    for at in [0, 3, 4] {
+        records.members.get_mut(&node(at).id).unwrap().report = None;
+    }
+    step(&mut records, &mut controller, 1);
+    assert_eq!(step(&mut records, &mut controller, 1 + 4 * LEASE_US), [0, 1, 2, 3, 4, 5]);
+}
+
 /// The old processes may all be serving, cut off from the coordinator.
 #[test]
 fn no_column_restarts_while_a_shard_of_the_old_group_is_unaccounted_for() {
