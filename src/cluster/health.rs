@@ -80,10 +80,8 @@ impl Detector {
                 continue;
             }
             // A node that one accuser hears again is on its way back, and its time starts afresh.
-            let is_unchanged = |blame: &&Blame| {
-                let hears = |&by: &Node| records.report(by).is_some_and(|it| !it.accuses(node));
-                !blame.accusers.iter().any(hears)
-            };
+            let is_unchanged =
+                |blame: &&Blame| !blame.accusers.iter().any(|&by| records.hears(by, node));
             let since_us = earlier.shards.get(&shard).filter(is_unchanged);
             let since_us = since_us.map_or(now_us, |blame| blame.since_us);
             self.shards.insert(shard, Blame { since_us, accusers });
@@ -235,10 +233,10 @@ impl<'a> Evidence<'a> {
         (findings, sound)
     }
 
-    /// Whether a minority's accusations of `node` fall. One that the coordinator does not hear cannot accuse
-    /// in return, so any node may clear it, by hearing it and not its accuser.
+    /// Whether a minority's accusations of `node` fall. One that the coordinator does not hear
+    /// cannot accuse in return, so any node may clear it, by hearing it and not its accuser.
     fn is_vouched_for(&self, node: Node, accusers: &Nodes) -> bool {
-        let hears = |&by: &Node| self.records.report(by).is_some_and(|it| !it.accuses(node));
+        let hears = |&by: &Node| self.records.hears(by, node);
         let is_contradicted =
             |accuser| self.accusers.get(accuser).is_some_and(|it| it.iter().any(hears));
         accusers.is_empty()
@@ -267,6 +265,11 @@ impl<'a> Evidence<'a> {
 }
 
 impl Records {
+    /// Whether `witness` reports, and does not accuse `node`.
+    fn hears(&self, witness: Node, node: Node) -> bool {
+        self.report(witness).is_some_and(|report| !report.accuses(node))
+    }
+
     /// The other nodes with whole shards in the groups where `node` has a shard or belongs. For a
     /// node with no such group, those of all groups.
     fn mates(&self, node: Node) -> Nodes {

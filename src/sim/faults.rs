@@ -268,7 +268,7 @@ impl World {
         pod.into_iter().filter_map(|node| self.machine_of(node)).collect()
     }
 
-    fn machine_of(&self, node: Node) -> Option<Machine> {
+    pub fn machine_of(&self, node: Node) -> Option<Machine> {
         self.machines.iter().flatten().find(|it| it.node == node).map(|it| it.machine)
     }
 }

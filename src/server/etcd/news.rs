@@ -43,7 +43,7 @@ impl Accusations {
                 return true;
             }
             let reports = mates.iter().filter_map(|id| records.members.get(id)?.report.as_ref());
-            let accusers = reports.clone().filter(|report| report.suspects.contains(&suspect));
+            let accusers = reports.clone().filter(|report| report.accuses(suspect));
             if accusers.count() * 2 > reports.count() {
                 self.accused_us.insert(suspect, now_us);
             }

@@ -54,8 +54,7 @@ impl World {
     }
 
     fn owner_of(&self, id: ColumnId) -> Option<Machine> {
-        let owner = self.coordinator.records.views.get(&id.group)?.owner(id.column)?;
-        self.machines.iter().flatten().find(|it| it.node == owner).map(|it| it.machine)
+        self.machine_of(self.coordinator.records.views.get(&id.group)?.owner(id.column)?)
     }
 
     /// The machines of a move's source and target.
