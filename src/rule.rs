@@ -31,6 +31,8 @@ pub enum Rule {
     CurrentReports,
     /// Shards that the coordinator does not hear are not given up while they are enough to decode.
     SpareUnheard,
+    /// A group is not given up while k of its shards hear each other.
+    KeepClique,
     /// A new registration under a name is no proof that the old process has ended.
     Witness,
     /// A slot move sends again each key that changes during the copy.
@@ -63,8 +65,12 @@ pub enum Rule {
     OutrankPredecessor,
     /// The snapshots after a restore outrank all before it, even those that it did not see.
     NewEra,
+    /// A node keeps the latest era on disk, even if it owns no column and so writes no snapshot.
+    KeepEra,
     /// A restore does not give up on a column's owner that has halted, until it is removed.
     AwaitHalted,
+    /// A halting node tells its peers so, in case the coordinator does not hear it.
+    AnnounceHalt,
     /// An answer shows an item as expired, or a delayed flush as done, only once the log does.
     StableExpiry,
 }

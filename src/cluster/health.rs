@@ -3,16 +3,11 @@
 //! Only the nodes that hold a whole shard of a group vote on its shards. They have the data at
 //! stake and must hear each other. Any other node may be misconfigured, or far away.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use super::{GroupId, Node, Records, Role, View};
+use super::accusations::Nodes;
+use super::{GroupId, Node, Records, Spec, View};
 use crate::rule::Rule;
-
-/// Besides those that share a group with it, a lane sends heartbeats to this many peers at a time.
-/// In a larger cluster the others take turns, and so notice a failure late.
-pub const WATCHED_PEERS: usize = 16;
-
-type Nodes = BTreeSet<Node>;
 
 /// What the controller believes of a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,7 +33,7 @@ pub(super) struct Detector {
 #[derive(Debug)]
 struct Blame {
     since_us: u64,
-    accusers: Nodes,
+    finding: Finding,
 }
 
 /// The verdicts of one moment.
@@ -65,8 +60,8 @@ impl Verdicts {
 impl Detector {
     pub fn judge(&mut self, records: &Records, now_us: u64) -> Verdicts {
         let (evidence, earlier) = (Evidence::of(records), std::mem::take(self));
-        let verdict = |since_us: u64, is_certain: bool| match now_us - since_us {
-            for_us if is_certain || for_us >= records.spec.lease_us() => Health::Down { for_us },
+        let verdict = |since_us: u64, weight: Weight| match now_us - since_us {
+            for_us if for_us >= weight.patience_us(&records.spec) => Health::Down { for_us },
             _ => Health::Doubted,
         };
         let (shards, nodes) = evidence.blame();
@@ -74,46 +69,62 @@ impl Detector {
             nodes: evidence.running.iter().map(|&node| (node, Health::Up)).collect(),
             shards: BTreeMap::new(),
         };
-        for (shard @ (_, node), Finding { accusers, weight }) in shards {
-            if weight == Weight::Disputed {
-                verdicts.shards.insert(shard, Health::Doubted);
-                continue;
-            }
+        for (shard @ (_, node), finding) in shards {
             // A node that one accuser hears again is on its way back, and its time starts afresh.
-            let is_unchanged =
-                |blame: &&Blame| !blame.accusers.iter().any(|&by| records.hears(by, node));
+            let is_unchanged = |Blame { finding: last, .. }: &&Blame| {
+                !last.accusers.iter().any(|&by| records.hears(by, node))
+                    && last.is_disputed() == finding.is_disputed()
+            };
             let since_us = earlier.shards.get(&shard).filter(is_unchanged);
             let since_us = since_us.map_or(now_us, |blame| blame.since_us);
-            self.shards.insert(shard, Blame { since_us, accusers });
-            verdicts.shards.insert(shard, verdict(since_us, weight == Weight::Certain));
+            verdicts.shards.insert(shard, verdict(since_us, finding.weight));
+            self.shards.insert(shard, Blame { since_us, finding });
         }
-        for (node, is_certain) in nodes {
+        for (node, weight) in nodes {
             let since_us = earlier.nodes_since_us.get(&node).copied().unwrap_or(now_us);
             self.nodes_since_us.insert(node, since_us);
-            verdicts.nodes.insert(node, verdict(since_us, is_certain));
+            verdicts.nodes.insert(node, verdict(since_us, weight));
         }
         verdicts
     }
 }
 
 /// Why a shard is blamed.
+#[derive(Debug)]
 struct Finding {
     accusers: Nodes,
     weight: Weight,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 enum Weight {
-    /// A witness contradicts the accusers, so waiting settles nothing.
+    /// A witness contradicts the accusers.
     Disputed,
     /// More reports may be on their way.
+    #[default]
     Likely,
     Certain,
+}
+
+impl Weight {
+    /// How long the controller waits before it acts on it. A dispute holds up every repair of the
+    /// group, and its witness may have no shard there, so it too must end.
+    fn patience_us(self, spec: &Spec) -> u64 {
+        match self {
+            Weight::Disputed => spec.give_up_after_ms * 1000 / 2,
+            Weight::Likely => spec.lease_us(),
+            Weight::Certain => 0,
+        }
+    }
 }
 
 impl Finding {
     fn new(accusers: Nodes, is_certain: bool) -> Finding {
         Finding { accusers, weight: if is_certain { Weight::Certain } else { Weight::Likely } }
+    }
+
+    fn is_disputed(&self) -> bool {
+        self.weight == Weight::Disputed
     }
 }
 
@@ -156,9 +167,9 @@ impl<'a> Evidence<'a> {
             || self.records.report(node).is_some_and(|report| !report.suspects.is_disjoint(others))
     }
 
-    /// The shards that are blamed; and the nodes, each with whether that is certain.
-    fn blame(&self) -> (BTreeMap<(GroupId, Node), Finding>, BTreeMap<Node, bool>) {
-        let (mut shards, mut nodes) = (BTreeMap::new(), BTreeMap::<Node, bool>::new());
+    /// The shards and the nodes that are blamed.
+    fn blame(&self) -> (BTreeMap<(GroupId, Node), Finding>, BTreeMap<Node, Weight>) {
+        let (mut shards, mut nodes) = (BTreeMap::new(), BTreeMap::<Node, Weight>::new());
         if self.accusers.is_empty() {
             return (shards, nodes);
         }
@@ -166,8 +177,9 @@ impl<'a> Evidence<'a> {
         for view in views.values() {
             let (findings, sound) = self.blame_in(view);
             for (node, finding) in findings {
-                if finding.weight != Weight::Disputed {
-                    *nodes.entry(node).or_default() |= finding.weight == Weight::Certain;
+                if !finding.is_disputed() {
+                    let weight = nodes.entry(node).or_default();
+                    *weight = finding.weight.max(*weight);
                 }
                 shards.insert((view.group, node), finding);
             }
@@ -192,7 +204,7 @@ impl<'a> Evidence<'a> {
         (shards, nodes)
     }
 
-    /// Blames the fewest shards it can so that the rest of the group hear each other. Also gives
+    /// Blames one shard after another until the rest of the group hear each other. Also gives
     /// the whole shards among that rest, unless the coordinator hears none of them.
     fn blame_in(&self, view: &View) -> (Vec<(Node, Finding)>, Nodes) {
         let whole = view.whole().map(|role| role.node).filter(|node| self.running.contains(node));
@@ -261,53 +273,5 @@ impl<'a> Evidence<'a> {
             let accusations = report.map_or(0, |it| it.suspects.intersection(voters).count());
             (accusers.len() + accusations, report.is_none(), self.count_accusers(node))
         })
-    }
-}
-
-impl Records {
-    /// Whether `witness` reports, and does not accuse `node`.
-    fn hears(&self, witness: Node, node: Node) -> bool {
-        self.report(witness).is_some_and(|report| !report.accuses(node))
-    }
-
-    /// The other nodes with whole shards in the groups where `node` has a shard or belongs. For a
-    /// node with no such group, those of all groups.
-    fn mates(&self, node: Node) -> Nodes {
-        let seat = self.layout.seats.iter().position(|seat| seat.id() == node.id);
-        let is_its = |view: &&View| {
-            let homes = self.layout.groups.get(&view.group).zip(seat);
-            view.role(node).is_some() || homes.is_some_and(|(homes, seat)| homes.contains(&seat))
-        };
-        let has_none = self.spec.code.columns() == 1 || !self.views.values().any(|it| is_its(&it));
-        let views = self.views.values().filter(|view| has_none || is_its(view));
-        views.flat_map(View::whole).map(|role| role.node).filter(|&mate| mate != node).collect()
-    }
-
-    /// Whether `node` is silent to most of its mates that report. If none does, and it does not
-    /// either, anyone's word counts.
-    pub fn is_outvoted(&self, node: Node) -> bool {
-        if self.accusers(node).next().is_none() {
-            return false;
-        }
-        let reports: Vec<_> = self.mates(node).iter().filter_map(|&it| self.report(it)).collect();
-        let accusations = reports.iter().filter(|report| report.accuses(node)).count();
-        accusations * 2 > reports.len() || (reports.is_empty() && self.report(node).is_none())
-    }
-
-    /// Whether the group depends on shards that the coordinator does not hear, and that are enough
-    /// to decode it. They may be dead, or intact behind a partition with the rest being the failed.
-    pub(super) fn may_be_intact_elsewhere(&self, view: &View) -> bool {
-        let is_heard = |role: &Role| self.report(role.node).is_some();
-        let is_running = |role: &Role| self.member(role.node).is_some_and(|member| !member.exited);
-        self.spec.is_protected()
-            && !view.can_decode(is_heard)
-            && view.can_decode(|role| is_running(role) && !is_heard(role))
-    }
-
-    /// Whether `node` has a shard that the controller will never give up by itself.
-    pub fn is_stranded(&self, node: Node) -> bool {
-        let is_unheard = |view: &View| view.whole().all(|role| self.report(role.node).is_none());
-        let mut views = self.views.values().filter(|view| view.role(node).is_some());
-        views.any(|view| is_unheard(view) || self.may_be_intact_elsewhere(view))
     }
 }

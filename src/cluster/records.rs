@@ -47,6 +47,24 @@ pub struct Registration {
     pub predecessors: Predecessors,
 }
 
+#[cfg(test)]
+impl Registration {
+    /// A node of one worker, with `address` for every purpose.
+    pub fn plain(node: Node, name: String, address: SocketAddr) -> Registration {
+        Registration {
+            node,
+            name,
+            zone: None,
+            spare: false,
+            client_address: address,
+            admin_address: address,
+            peer_addresses: vec![address],
+            process: None,
+            predecessors: Predecessors::default(),
+        }
+    }
+}
+
 /// What a running node tells the controller.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Report {

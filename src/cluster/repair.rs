@@ -75,8 +75,14 @@ impl<'a> Repair<'a> {
             if orphans().count() <= heirs || !orphans().any(may_return) {
                 self.drop_unless(is_up);
             }
-        } else if !self.view.can_decode(may_return) && !is_spared() {
-            self.give_up();
+        } else if !self.view.can_decode(may_return) {
+            // Where only some links are broken, the verdicts may blame more shards than they must.
+            let clique = self.records.largest_clique(self.view);
+            if let Some(clique) = clique.filter(|_| Rule::KeepClique.holds()) {
+                self.drop_unless(|role| clique.contains(&role.node));
+            } else if !is_spared() {
+                self.give_up();
+            }
         }
     }
 

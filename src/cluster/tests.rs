@@ -35,15 +35,9 @@ pub fn define(
 pub fn register(records: &mut Records, at: usize, zone: &str, spare: bool) {
     let address = ([127, 0, 0, 1], 1).into();
     let registration = Registration {
-        node: node(at),
-        name: format!("node-{at}"),
         zone: (!zone.is_empty()).then(|| zone.into()),
         spare,
-        client_address: address,
-        admin_address: address,
-        peer_addresses: vec![address],
-        process: None,
-        predecessors: Default::default(),
+        ..Registration::plain(node(at), format!("node-{at}"), address)
     };
     let member = Member { registration, report: Some(Report::default()), exited: false };
     records.members.insert(node(at).id, member);
@@ -77,6 +71,10 @@ fn accuse(records: &mut Records, accusers: &[usize], suspects: &[usize]) {
     for &accuser in accusers {
         report_of(records, accuser).suspects = suspects.iter().map(|&at| node(at)).collect();
     }
+}
+
+fn lose_coordinator(records: &mut Records, nodes: &[usize]) {
+    nodes.iter().for_each(|&at| records.members.get_mut(&node(at).id).unwrap().report = None);
 }
 
 #[test]
@@ -147,9 +145,7 @@ fn an_isolated_node_cannot_condemn_those_that_only_lost_the_coordinator() {
     let (mut records, mut controller) = cluster();
     accuse(&mut records, &[2], &[0, 1, 3, 4, 5, 6, 7]);
     accuse(&mut records, &[0], &[2]);
-    for at in [1, 3, 4, 5, 6, 7] {
-        records.members.get_mut(&node(at).id).unwrap().report = None;
-    }
+    lose_coordinator(&mut records, &[1, 3, 4, 5, 6, 7]);
     step(&mut records, &mut controller, 1);
     assert_eq!(step(&mut records, &mut controller, 1 << 40), [0, 1, 3, 4, 5]);
 }
@@ -163,7 +159,7 @@ fn nodes_without_a_whole_shard_drop_none() {
     assert_eq!(step(&mut records, &mut controller, 2), [0, 1, 2, 3, 4, 5], "two newcomers");
 
     accuse(&mut records, &[4, 5, 6, 7], &[0, 1, 2, 3]);
-    (0..3).for_each(|at| records.members.get_mut(&node(at).id).unwrap().report = None);
+    lose_coordinator(&mut records, &[0, 1, 2]);
     assert!(!records.is_outvoted(node(0)) && !records.is_outvoted(node(3)));
     step(&mut records, &mut controller, 3);
     assert_eq!(step(&mut records, &mut controller, 1 << 40), [0, 1, 2, 3]);
@@ -174,9 +170,7 @@ fn a_spare_can_clear_the_nodes_that_only_an_isolated_one_accuses() {
     let (mut records, mut controller) = cluster();
     accuse(&mut records, &[2], &[0, 1, 3, 4, 5, 6, 7]);
     accuse(&mut records, &[6, 7], &[2]);
-    [0, 1, 3, 4, 5]
-        .into_iter()
-        .for_each(|at| records.members.get_mut(&node(at).id).unwrap().report = None);
+    lose_coordinator(&mut records, &[0, 1, 3, 4, 5]);
     step(&mut records, &mut controller, 1);
     assert_eq!(step(&mut records, &mut controller, 1 << 40), [0, 1, 2, 3, 4, 5]);
 }
@@ -186,7 +180,7 @@ fn no_witness_clears_a_node_that_most_of_its_group_misses() {
     let (mut records, mut controller) = cluster();
     accuse(&mut records, &[0, 1, 2, 3, 4], &[5]);
     accuse(&mut records, &[6], &[0, 1, 2, 3, 4]);
-    records.members.get_mut(&node(5).id).unwrap().report = None;
+    lose_coordinator(&mut records, &[5]);
     assert_eq!(step(&mut records, &mut controller, 1), [0, 1, 2, 3, 4]);
 }
 
@@ -195,18 +189,67 @@ fn an_even_split_costs_no_shard_when_only_some_of_each_side_report() {
     let (mut records, mut controller) = cluster();
     accuse(&mut records, &[1, 2], &[0, 4, 5]);
     accuse(&mut records, &[5], &[1, 2, 3]);
-    for at in [0, 3, 4] {
-        records.members.get_mut(&node(at).id).unwrap().report = None;
-    }
+    lose_coordinator(&mut records, &[0, 3, 4]);
     step(&mut records, &mut controller, 1);
     assert_eq!(step(&mut records, &mut controller, 1 + 4 * LEASE_US), [0, 1, 2, 3, 4, 5]);
+}
+
+/// The shards that are left once `--give-up-after` has passed. No column may be lost.
+fn outlast_the_wait(mut records: Records, mut controller: Controller) -> Vec<u64> {
+    step(&mut records, &mut controller, 1);
+    let shards = step(&mut records, &mut controller, 1 << 40);
+    assert!(records.views[&0].losses.iter().all(|&losses| losses == 0));
+    shards
+}
+
+#[test]
+fn two_nodes_with_broken_links_cost_two_shards_whichever_they_are() {
+    for turn in 0..6 {
+        let (mut records, controller) = cluster();
+        let [a, b, c, d, e] = [0, 1, 2, 3, 4].map(|at| (at + turn) % 6);
+        for (by, suspects) in [(a, &[c, d][..]), (b, &[d, e]), (c, &[a]), (d, &[a, b]), (e, &[b])] {
+            accuse(&mut records, &[by], suspects);
+        }
+        assert_eq!(outlast_the_wait(records, controller).len(), 4);
+    }
+}
+
+#[test]
+fn one_accuser_does_not_cost_three_shards_that_others_hear() {
+    let (mut records, controller) = cluster();
+    accuse(&mut records, &[0], &[3, 4, 5]);
+    lose_coordinator(&mut records, &[3, 4, 5]);
+    assert_eq!(outlast_the_wait(records, controller), [1, 2, 3, 4, 5]);
+}
+
+#[test]
+fn two_isolated_nodes_do_not_outweigh_two_that_may_be_intact() {
+    let (spec, layout) = define("rdp:2+2", 2, &[""; 4], Some(1)).unwrap();
+    let (mut records, mut controller) = (Records::new(spec, layout), Controller::default());
+    (0..4).for_each(|at| register(&mut records, at, "", false));
+    step(&mut records, &mut controller, 0);
+    accuse(&mut records, &[0], &[1, 2, 3]);
+    accuse(&mut records, &[1], &[0, 2, 3]);
+    lose_coordinator(&mut records, &[2, 3]);
+    assert!(records.is_stranded(node(2)));
+    assert_eq!(outlast_the_wait(records, controller), [0, 1, 2, 3]);
+}
+
+#[test]
+fn a_dispute_holds_up_a_failover_only_for_a_time() {
+    let (mut records, controller) = cluster();
+    accuse(&mut records, &[0], &[1, 2, 6]);
+    accuse(&mut records, &[3, 4, 5], &[2]);
+    accuse(&mut records, &[6], &[0, 2]);
+    lose_coordinator(&mut records, &[1, 2]);
+    assert_eq!(outlast_the_wait(records, controller), [0, 3, 4, 5]);
 }
 
 /// The old processes may all be serving, cut off from the coordinator.
 #[test]
 fn no_column_restarts_while_a_shard_of_the_old_group_is_unaccounted_for() {
     let (mut records, mut controller) = cluster();
-    (0..6).for_each(|at| records.members.get_mut(&node(at).id).unwrap().report = None);
+    lose_coordinator(&mut records, &[0, 1, 2, 3, 4, 5]);
     let mut replace = |at: usize, now_us| {
         register(&mut records, at, "", false);
         records.members.get_mut(&node(at).id).unwrap().registration.node.incarnation += 100;
@@ -282,4 +325,25 @@ fn a_replaced_node_that_kept_its_shard_returns_to_the_seat_if_the_spare_goes() {
     [6, 7].into_iter().for_each(|at| records.remove(node(at)));
     step(&mut records, &mut controller, 1);
     assert_eq!(records.layout.seats[0].id(), node(0).id);
+}
+
+#[test]
+fn in_a_large_cluster_only_a_nodes_mates_go_on_accusing_it() {
+    let (spec, layout) = define("rdp:4+2", 1, &[""; 24], None).unwrap();
+    let mut records = Records::new(spec, layout);
+    (0..24).for_each(|at| register(&mut records, at, "", false));
+    step(&mut records, &mut Controller::default(), 0);
+    let mut pruner = Pruner::default();
+    let mut pruned = |records: &Records, by, suspects: &[usize], now_us| {
+        let suspects = suspects.iter().map(|&at| node(at)).collect();
+        let mut report = Report { suspects, ..Report::default() };
+        pruner.prune(&mut report, node(by), records, now_us);
+        report.suspects.len()
+    };
+    assert_eq!(pruned(&records, 20, &[0], 0), 1, "its whole pod may be gone");
+    accuse(&mut records, &[1, 2, 3], &[0]);
+    assert_eq!([4, 20].map(|by| pruned(&records, by, &[0], 0)), [1, 0]);
+    assert_eq!(pruned(&records, 20, &[0, 1], 0), 2, "it must not seem to vouch for node 0");
+    accuse(&mut records, &[1, 2, 3], &[]);
+    assert_eq!([1, 2].map(|leases| pruned(&records, 20, &[0], leases * LEASE_US)), [0, 1]);
 }

@@ -101,6 +101,10 @@ impl Link {
         }
     }
 
+    pub fn announce_halt(&mut self) {
+        self.pipes[Channel::Control as usize].outbox.push(&Message::Halting, None);
+    }
+
     /// No more will be sent about `group`.
     pub fn forget(&mut self, group: GroupId) {
         self.pipes.iter_mut().for_each(|pipe| _ = pipe.announced.remove(&group));

@@ -44,6 +44,7 @@ struct Peer {
     dial_at_us: u64,
     /// The coordinator says so, and needs no report of it.
     has_ended: bool,
+    is_halting: bool,
     shares_group: bool,
 }
 
@@ -103,6 +104,7 @@ impl Links {
                 hearing: Hearing::new(self.now_us),
                 dial_at_us: 0,
                 has_ended: false,
+                is_halting: false,
                 shares_group: false,
             },
         );
@@ -307,6 +309,19 @@ impl Links {
         }
     }
 
+    pub fn announce_halt(&mut self) {
+        self.peers.iter_mut().filter_map(|peer| peer.link.as_mut()).for_each(Link::announce_halt);
+    }
+
+    pub fn note_halting(&mut self, node: Node) {
+        self.find(node).into_iter().for_each(|peer| peer.is_halting = true);
+    }
+
+    /// Whether this run of `node` has said that it is halting.
+    pub fn is_halting(&self, node: Node) -> bool {
+        self.position(node).is_some_and(|at| self.peers[at].is_halting)
+    }
+
     /// Whether this run of `node` is ourselves, or a peer that has neither ended nor gone silent.
     pub fn hears(&self, node: Node) -> bool {
         let is_heard = |peer: &Peer| peer.link.is_some() && !peer.hearing.is_suspected;
@@ -369,17 +384,7 @@ mod tests {
         for (nodes, expected) in [(6, 5), (100, 19), (1000, 21)] {
             let node = |at: u32| Node { id: NodeId(at), incarnation: at.into() };
             let address = SocketAddr::from(([127, 0, 0, 1], 1));
-            let listed = |at| Registration {
-                node: node(at),
-                name: at.to_string(),
-                zone: None,
-                spare: false,
-                client_address: address,
-                admin_address: address,
-                peer_addresses: vec![address],
-                process: None,
-                predecessors: Default::default(),
-            };
+            let listed = |at| Registration::plain(node(at), at.to_string(), address);
             let mut links = Links::new(node(0), 0, 500_000, 0);
             links.set_roster(&Vec::from_iter((0..nodes).map(listed)));
             (1..nodes).for_each(|at| assert!(links.attach(node(at), at.to_string(), at)));

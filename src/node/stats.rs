@@ -170,7 +170,7 @@ counters! {
     columns_restoring: Level,
     /// What is left of the snapshots that this node is reading for a restore.
     restore_remaining_bytes: Level,
-    /// Restores that went without a file, a directory or a node, and so may have lost keys.
+    /// Restores that went without a file, a directory, a node or room, and so may have lost keys.
     restores_incomplete: Total,
     /// Slots that were opened without a snapshot, as all are at the very first start.
     restore_empty_slots: Total,

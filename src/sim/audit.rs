@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::history::{Limits, Promise, Request, Verb};
+use super::history::{Promise, Request, Verb};
 use super::objection::{object, require};
 use super::process::Process;
 use super::world::{LEASE_US, World};
@@ -95,12 +95,7 @@ impl World {
     }
 
     fn check_history(&mut self, promise: Promise) {
-        let limits = self.spec().limits;
-        self.history.limits = Limits {
-            max_value_bytes: Some(limits.max_value_bytes as usize),
-            refuses_when_full: !limits.evict,
-            ..self.history.limits
-        };
+        self.history.limits.max_value_bytes = Some(self.spec().limits.max_value_bytes as usize);
         self.date_deadlines();
         self.history.excuses.extend(self.observer.excuses(&self.history));
         self.history.check(promise).unwrap_or_else(|cause| object(cause));

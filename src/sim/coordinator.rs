@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::network::Machine;
 use super::process::Process;
 use super::world::LEASE_US;
-use crate::cluster::{Controller, Decision, Member, Node, NodeId, Records, Report};
+use crate::cluster::{Controller, Decision, Member, Node, NodeId, Pruner, Records, Report};
 use crate::node::Notice;
 
 pub struct Coordinator {
@@ -21,6 +21,7 @@ pub struct Coordinator {
     /// How long each of these machines' reports take to arrive.
     pub report_delays_us: BTreeMap<Machine, u64>,
     late_reports: BTreeMap<Node, VecDeque<(u64, Option<Report>)>>,
+    pruners: BTreeMap<Node, Pruner>,
     incarnations: u64,
     /// When each node's report lapses, unless it is renewed.
     lapses_us: BTreeMap<Node, u64>,
@@ -83,6 +84,7 @@ impl Coordinator {
             slow_controller: None,
             report_delays_us,
             late_reports,
+            pruners: BTreeMap::new(),
             incarnations: 0,
             lapses_us,
         }
@@ -151,8 +153,11 @@ impl Coordinator {
 
     fn file_report(&mut self, process: &Process, now_us: u64) {
         let delay_us = self.report_delays_us.get(&process.machine).copied().unwrap_or(0);
+        let (mut report, pruner) =
+            (process.report(), self.pruners.entry(process.node).or_default());
+        report.iter_mut().for_each(|it| pruner.prune(it, process.node, &self.records, now_us));
         let on_their_way = self.late_reports.entry(process.node).or_default();
-        on_their_way.push_back((now_us, process.report()));
+        on_their_way.push_back((now_us, report));
         let arrivals = || on_their_way.pop_front_if(|(sent_us, _)| *sent_us + delay_us <= now_us);
         let latest = std::iter::from_fn(arrivals).last();
         self.lapses_us.insert(process.node, now_us + 2 * LEASE_US);

@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 
 use super::network::Machine;
 use super::objection::{object, require};
+use super::process::Process;
 use super::socket::NarrowSocket;
 use super::world::{LEASE_US, World};
 use crate::node::Worker;
@@ -166,8 +167,7 @@ impl Crowd {
     }
 
     fn is_running(&self, world: &World) -> bool {
-        let process = world.machines[self.machine].as_ref();
-        process.is_some_and(|process| process.cores().all(|core| process.is_running(core)))
+        world.machines[self.machine].as_ref().is_some_and(Process::answers)
     }
 
     fn join(&mut self, habit: Habit, world: &mut World) -> &mut Member {
@@ -197,11 +197,15 @@ impl Crowd {
     /// Moves bytes both ways, and checks the answers, the waits and the buffers.
     fn exchange(&mut self, world: &mut World) {
         let elapsed_us = world.now_us - std::mem::replace(&mut self.fed_us, world.now_us);
-        if !self.is_running(world) {
-            return;
-        }
+        let is_timed = self.is_running(world);
         for member in &mut self.members {
-            member.waited_us += if member.asked.is_empty() { 0 } else { elapsed_us };
+            // A client that stood still because another worker does would lose its turn.
+            let (core, process) =
+                (world.network.narrow[member.socket].core, &world.machines[self.machine]);
+            if !process.as_ref().is_some_and(|process| process.is_running(core)) {
+                continue;
+            }
+            member.waited_us += if is_timed && !member.asked.is_empty() { elapsed_us } else { 0 };
             member.exchange(world);
             require(member.failures == 0 || self.timeout_us.is_some(), "a request timed out");
             // A read may run twice, if its value has outgrown what it reserved.
@@ -209,7 +213,9 @@ impl Crowd {
             let is_late = member.habit == Habit::Modest && member.waited_us > most_us;
             require(!is_late, "a small request waited beyond the timeout");
         }
-        self.check_buffers(world);
+        if is_timed {
+            self.check_buffers(world);
+        }
     }
 
     fn check_buffers(&mut self, world: &World) {

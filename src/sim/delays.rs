@@ -15,6 +15,8 @@ pub struct Delays {
     /// How many faults had begun at the last look, and how many were active.
     faults_seen: (usize, usize),
     steady_since_us: u64,
+    /// Links have been cut while only two nodes answered. Nobody could tell which was cut off.
+    is_tied: bool,
     /// Every operation before this one is over.
     oldest: usize,
     pub longest_us: u64,
@@ -28,6 +30,12 @@ impl Delays {
             self.steady_since_us = world.now_us;
         }
         if faults.weather != Weather::Tolerable {
+            return;
+        }
+        let answers = |&at: &Machine| world.machines[at].as_ref().is_some_and(|it| it.answers());
+        self.is_tied |= world.members().into_iter().filter(answers).count() <= 2;
+        self.is_tied &= faults.active().any(|fault| matches!(fault, Fault::Hold(_)));
+        if self.is_tied {
             return;
         }
         for (number, operation) in world.history.operations.iter().enumerate().skip(self.oldest) {

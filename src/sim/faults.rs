@@ -126,7 +126,7 @@ impl Faults {
         let half: Vec<_> = members.iter().copied().filter(|_| world.rng.bool()).collect();
         let (may_crash, lag_us) =
             (self.weather != Weather::Suspicious, world.rng.u64(..2 * LEASE_US));
-        let (faults, victims) = match world.rng.u8(..28) {
+        let (faults, victims) = match world.rng.u8(..29) {
             0..7 if may_crash => (vec![Fault::Crash(machine)], 1),
             7..9 if may_crash => (vec![Fault::Stop { machine, drains: world.rng.bool() }], 1),
             9 if may_crash => (self.twin(machine, world)?, 2),
@@ -144,6 +144,12 @@ impl Faults {
             24 if !self.has(|fault| matches!(fault, Fault::Strangers(_))) => {
                 let crowd = if world.rng.bool() { 1 } else { count + 1 };
                 (vec![Fault::Strangers((0..crowd).map(|_| world.reserve_guest()).collect())], 0)
+            }
+            25 => {
+                let mut links = links_between(&[machine, other], &members);
+                links.retain(|_| world.rng.bool());
+                let cut_off = if world.rng.bool() { half } else { Vec::new() };
+                (vec![Fault::Hold(links), Fault::CutFromCoordinator(cut_off)], count)
             }
             _ => {
                 world.network.reset(machine, world.now_us);
@@ -219,10 +225,11 @@ impl Faults {
             silent.iter().copied().map(Fault::Pause).collect()
         };
         let end_us = world.now_us + world.rng.u64(2 * LEASE_US..6 * LEASE_US);
-        for fault in faults {
+        for (gone, fault) in faults.into_iter().enumerate() {
+            // For a moment, the group could spare those that have gone.
+            world.run_for(if gone == spared { LEASE_US / 4 } else { 0 });
             let end_us = end_us + world.rng.u64(..LEASE_US / 2);
             self.hold_until(end_us, fault, world);
-            world.run_for(LEASE_US / 4 / silent.len() as u64);
         }
         self.whole_until_us = end_us + 4 * LEASE_US;
         self.count += 1;
@@ -275,8 +282,13 @@ impl World {
 
 /// Parts `side` from all other machines.
 fn partition(side: &[Machine], world: &World) -> Fault {
-    let rest = (0..world.machines.len()).filter(|machine| !side.contains(machine));
-    Fault::Hold(rest.flat_map(|a| side.iter().flat_map(move |&b| [(a, b), (b, a)])).collect())
+    Fault::Hold(links_between(side, &Vec::from_iter(0..world.machines.len())))
+}
+
+/// Both directions between `side` and the rest of `all`.
+fn links_between(side: &[Machine], all: &[Machine]) -> Vec<(Machine, Machine)> {
+    let rest = all.iter().filter(|machine| !side.contains(machine));
+    rest.flat_map(|&a| side.iter().flat_map(move |&b| [(a, b), (b, a)])).collect()
 }
 
 fn release_guests(fault: &Fault, world: &mut World) {

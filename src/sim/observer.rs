@@ -53,6 +53,7 @@ impl Observer {
         for event in witness::take() {
             let (key, cause) = match event {
                 Event::Evicted { key, flags, len } => (key, Cause::Evicted { flags, len }),
+                Event::Refused { key } => (key, Cause::Full),
                 Event::Restored { key, flags, value } => {
                     (key, Cause::Restored(Item { flags, value: value.into() }))
                 }

@@ -145,6 +145,11 @@ impl Process {
         !self.is_paused && self.stalled != Some(core)
     }
 
+    /// Whether all its workers run.
+    pub fn answers(&self) -> bool {
+        self.cores().all(|core| self.is_running(core))
+    }
+
     /// Whether a client would connect to it now.
     pub fn takes_clients(&self) -> bool {
         !self.is_paused && !self.identity.is_stranger
@@ -153,15 +158,11 @@ impl Process {
     pub fn registration(&self) -> Registration {
         let address = |port| SocketAddr::from((Ipv4Addr::new(127, 0, 0, self.machine as u8), port));
         Registration {
-            node: self.node,
-            name: self.identity.name.clone(),
-            zone: None,
             spare: self.identity.is_spare,
-            client_address: address(11211),
             admin_address: address(11311),
             peer_addresses: self.cores().map(address).collect(),
             process: Some(self.id.clone()),
-            predecessors: Default::default(),
+            ..Registration::plain(self.node, self.identity.name.clone(), address(11211))
         }
     }
 

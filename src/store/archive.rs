@@ -27,6 +27,8 @@ pub enum Archive<'a> {
     Loaded {
         ticket: u64,
         flush_at: u32,
+        /// How many records were not sent, since their values are over the limit.
+        too_large: u64,
         /// An encoded list of the clients whose logs may have later writes.
         #[serde(with = "serde_bytes")]
         loggers: &'a [u8],
@@ -47,7 +49,7 @@ pub struct Offer {
     /// It last stopped with a snapshot of all that it had acknowledged.
     pub is_clean: bool,
     pub stock: Stock,
-    /// The latest era of any of its files.
+    /// The latest era that it knows of.
     pub era: u64,
     /// The column's last owner has halted with its newest file, and is expected back.
     pub expects_owner: bool,
@@ -164,6 +166,7 @@ mod tests {
         assert_only_whole_is_sound(&encoded(&vec![7u64]), |loggers| Archive::Loaded {
             ticket: 1,
             flush_at: 0,
+            too_large: 0,
             loggers,
         });
         for record in [Record { key: b"", ..item }, Record { timestamp: u64::MAX, ..item }] {

@@ -209,7 +209,11 @@ impl<'a, J: Journal> Store<'a, '_, J> {
         }
         match self.make_room(draft, old) {
             Ok(room) => Ok(Some(self.put(draft, room.old, room.extent))),
-            Err(Refusal::Full) => Ok(None),
+            Err(Refusal::Full) => {
+                #[cfg(test)]
+                super::witness::refused(draft.key);
+                Ok(None)
+            }
             Err(Refusal::Unwritable(extent)) => Err(Blocked::NoRoom(extent.bytes())),
         }
     }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::change::{Item, Journal, Standing};
 use super::entry::MAX_CAS;
+use super::outcome::Outcome;
 use super::owner::{Blocked, Store};
 use super::parcel::Parcel;
 use crate::frame;
@@ -90,8 +91,8 @@ impl<J: Journal> Store<'_, '_, J> {
     }
 
     /// Puts an item back under its old timestamp. If it has expired or been flushed since, or does
-    /// not fit, its key holds nothing.
-    pub fn revive(&mut self, record: &Record<'_>) -> Result<(), Blocked> {
+    /// not fit, its key holds nothing. False if it does not fit.
+    pub fn revive(&mut self, record: &Record<'_>) -> Result<bool, Blocked> {
         let Record { key, flags, deadline, timestamp: cas, chosen_cas, is_stale, value } = *record;
         let is_live = !self.horizon().has_passed(deadline) && !self.horizon().is_flushed(key, cas);
         #[cfg(test)]
@@ -99,6 +100,6 @@ impl<J: Journal> Store<'_, '_, J> {
         let standing = Standing { is_stale, is_claimed: false };
         let parcel =
             is_live.then_some(Parcel { flags, deadline, cas, chosen_cas, standing, value });
-        self.again().import(key, parcel).map(drop)
+        Ok(self.again().import(key, parcel)? != Outcome::OutOfMemory)
     }
 }

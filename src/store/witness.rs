@@ -1,4 +1,4 @@
-//! Tells the simulator's checker which items a store evicts or restores. Only tests have it.
+//! Tells the simulator's checker which items a store evicts, refuses or restores. Only tests have it.
 
 use std::cell::RefCell;
 
@@ -6,6 +6,7 @@ use super::{Item, Record};
 
 pub enum Event {
     Evicted { key: Vec<u8>, flags: u32, len: usize },
+    Refused { key: Vec<u8> },
     Restored { key: Vec<u8>, flags: u32, value: Vec<u8> },
 }
 
@@ -16,6 +17,10 @@ thread_local! {
 
 pub(super) fn evicted(Item { key, flags, value, .. }: Item<'_>) {
     note(|| Event::Evicted { key: key.into(), flags, len: value.len() });
+}
+
+pub(super) fn refused(key: &[u8]) {
+    note(|| Event::Refused { key: key.into() });
 }
 
 pub(super) fn restored(&Record { key, flags, value, .. }: &Record<'_>) {

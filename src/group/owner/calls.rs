@@ -184,19 +184,21 @@ impl Owner {
             (Some(item), _) => item.cas < timestamp,
             (None, _) => is_latest,
         };
-        store!(self, ground, cx, mut store => {
+        let fits = store!(self, ground, cx, mut store => {
             if is_plausible {
                 store.advance(timestamp);
             }
             match state.filter(|_| is_plausible) {
-                _ if !applies => Ok(()),
-                None => store.import(key, None).map(drop),
+                _ if !applies => Ok(true),
+                None => store.import(key, None).map(|_| true),
                 Some(State { flags, deadline, value }) => {
                     let (chosen_cas, is_stale) = (None, false);
                     store.revive(&Record { key, flags, deadline, timestamp, chosen_cas, is_stale, value })
                 }
             }
-        })
+        })?;
+        self.restore.iter_mut().filter(|_| !fits).for_each(|restore| restore.leave_out(1));
+        Ok(())
     }
 
     /// A client trimmed its log by snapshots that the restore did not find. Any item that is older

@@ -39,6 +39,8 @@ pub struct Restore {
     stocks: BTreeSet<Stock>,
     /// It has gone on without some node.
     has_given_up: bool,
+    /// Items of snapshots and replays that were over the size limit, or that `-M` had no room for.
+    left_out: u64,
     /// The latest era that any node knows of.
     era: u64,
     /// The column's clock when the phase began.
@@ -66,7 +68,7 @@ pub struct Restore {
 /// What an owner's restores have gone without.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct RestoreCounts {
-    /// Restores that had reason to think that a snapshot was missing.
+    /// Restores that had reason to think that a snapshot was missing, or that left items out.
     pub incomplete: u64,
     /// Slots that were opened without a snapshot.
     pub empty_slots: u64,
@@ -99,6 +101,7 @@ impl Restore {
             is_clean: true,
             stocks: BTreeSet::new(),
             has_given_up: false,
+            left_out: 0,
             era: 0,
             phase_began_at: 0,
             has_leftovers,
@@ -178,6 +181,10 @@ impl Restore {
         *latest == timestamp
     }
 
+    pub fn leave_out(&mut self, items: u64) {
+        self.left_out = self.left_out.saturating_add(items);
+    }
+
     fn count_empty_slots(&self) -> u64 {
         self.loaded_below(Slots::ALL, 1).map(|slots| u64::from(slots.count())).sum()
     }
@@ -217,9 +224,12 @@ impl Restore {
     fn report(&self, group: GroupId, column: u8, counts: &mut RestoreCounts) {
         let empty_slots = self.count_empty_slots();
         counts.empty_slots += empty_slots;
+        counts.incomplete += u64::from(self.gap().is_some() || self.left_out > 0);
         if let Some(cause) = self.gap() {
-            counts.incomplete += 1;
             warn!(group, column, empty_slots, "the restore may have lost keys: {cause}");
+        }
+        if let left_out @ 1.. = self.left_out {
+            warn!(group, column, "the restore has left out {left_out} items that do not fit");
         }
         if !self.lacks_nothing() && self.awaits_clients() {
             warn!(group, column, "opening without the logs of clients that have not come back");
@@ -286,17 +296,21 @@ impl Owner {
                 restore.heard_us = restore.elapsed_us;
                 let mut records =
                     Record::all(records).filter(|it| cover.slots.contains(slot_of(it.key)));
-                store!(self, ground, cx, mut store => records.try_for_each(|record| {
+                store!(self, ground, cx, mut store => records.try_fold(0, |left_out, record| {
                     let is_outdated = store.timestamp_of(record.key) > Some(record.timestamp);
-                    if is_outdated { Ok(()) } else { store.revive(&record) }
+                    Ok(left_out + u64::from(!is_outdated && !store.revive(&record)?))
                 }))
-                .map(|()| Cue::Taken)
+                .map(|left_out| {
+                    restore.leave_out(left_out);
+                    Cue::Taken
+                })
             }
             (
-                Archive::Loaded { ticket, flush_at, loggers },
+                Archive::Loaded { ticket, flush_at, too_large, loggers },
                 Phase::Loading { ticket: due, cover, .. },
             ) if ticket == due => {
                 restore.slots.set(cover.slots, Progress::Mark(cover.mark));
+                restore.leave_out(too_large);
                 let loggers: Vec<LoggerId> = frame::decode(loggers).expect("checked on arrival");
                 for run in
                     ground.holdings(cx).into_iter().filter(|run| run.slots.overlaps(cover.slots))

@@ -29,6 +29,11 @@ impl Shard {
         Some((self.role.column, self.owner.as_ref()?.duty(self.owned_replica()?, &self.arena)?))
     }
 
+    /// The latest era of the columns that it owns or follows.
+    pub fn era(&self) -> Option<u64> {
+        self.replicas.iter().flatten().map(|replica| replica.contents.ledger.era).max()
+    }
+
     /// From now on it is kept only for its last snapshot.
     pub fn depose(&mut self) {
         self.owner.iter_mut().for_each(|owner| owner.captures.keep_only_last());

@@ -94,6 +94,10 @@ impl Lane {
         match message {
             Message::View(view) => self.adopt(view.into_owned(), sink),
             Message::Group { group, epoch, body } => self.deliver(from, group, epoch, body, sink),
+            Message::Halting => {
+                self.links.note_halting(from);
+                Ok(())
+            }
         }
     }
 

@@ -1,7 +1,7 @@
 //! What the node's control thread asks of a worker, to write snapshots and to restore from them.
 
 use super::Worker;
-use crate::cluster::{ColumnId, GroupId};
+use crate::cluster::{ColumnId, GroupId, Node};
 use crate::group::{Context, Custody, Page, Shard};
 use crate::node::Counters;
 use crate::node::cores::Note;
@@ -13,6 +13,16 @@ impl Worker {
     pub fn keep_snapshots(&mut self, replay_wait_us: u64) {
         self.front.welcome.keeps_snapshots = true;
         self.change_custody(|custody| custody.replay_wait_us = Some(replay_wait_us));
+    }
+
+    /// Tells every peer that this node is halting.
+    pub fn announce_halt(&mut self) {
+        self.lanes.iter_mut().for_each(|lane| lane.links.announce_halt());
+    }
+
+    /// Whether `peer` has said that it is halting.
+    pub fn has_heard_halt(&self, peer: Node) -> bool {
+        self.lanes.iter().any(|lane| lane.links.is_halting(peer))
     }
 
     /// `None` if the worker may be sealed. Otherwise a figure that falls as the rebuilds that need
@@ -48,6 +58,13 @@ impl Worker {
     /// Asks for a snapshot of each column that it owns.
     pub fn want_snapshots(&mut self) {
         self.each_source(|shard, _| shard.want_snapshot());
+    }
+
+    /// The latest era that any of its shards knows of.
+    pub fn latest_era(&mut self) -> u64 {
+        let mut era = None;
+        self.each_source(|shard, _| era = shard.era().max(era));
+        era.unwrap_or(0)
     }
 
     /// Begins a snapshot that is wanted and can be had. Its group and mark name it from then on.

@@ -38,6 +38,8 @@ pub enum Message<'a> {
         #[serde(borrow)]
         body: Body<'a>,
     },
+    /// The sender is about to write its last snapshots. Its report says so too, if that gets through.
+    Halting,
 }
 
 /// A message within one group and epoch.

@@ -126,17 +126,8 @@ const VICTIM: usize = 10;
 
 async fn stand_in(at: usize, access: Access, mut world: watch::Receiver<World>) {
     let address = ([127, 0, 0, 1], 1).into();
-    let registration = Registration {
-        node: Node { id: NodeId::of(&name(at)), incarnation: 0 },
-        name: name(at),
-        zone: None,
-        spare: false,
-        client_address: address,
-        admin_address: address,
-        peer_addresses: vec![address],
-        process: None,
-        predecessors: Default::default(),
-    };
+    let node = Node { id: NodeId::of(&name(at)), incarnation: 0 };
+    let registration = Registration::plain(node, name(at), address);
     let mut etcd = Etcd::new(access, CLUSTER, |_| Ok(())).unwrap();
     let (node, records) = etcd.register(registration).await.unwrap();
     let reading = watch::Sender::new(Reading::new(records));

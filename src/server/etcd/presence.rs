@@ -12,10 +12,10 @@ use tokio::time::{self, MissedTickBehavior};
 use super::api::{LeaseId, Revision, Txn};
 use super::client;
 use super::mirror::Mirror;
-use super::news::{Accusations, gist};
+use super::news::gist;
 use super::schema::{Key, Reported};
 use super::trouble::Trouble;
-use crate::cluster::{Node, Report};
+use crate::cluster::{Node, Pruner, Report};
 use crate::server::coordinator::Reading;
 use crate::sys::clock;
 
@@ -83,8 +83,7 @@ impl<'a> Presence<'a> {
         mut report: watch::Receiver<Option<Report>>,
         reading: watch::Receiver<Reading>,
     ) -> Result<Infallible> {
-        let (mut trouble, mut accusations, mut sent) =
-            (Trouble::default(), Accusations::default(), None);
+        let (mut trouble, mut pruner, mut sent) = (Trouble::default(), Pruner::default(), None);
         let mut written_at = 0;
         let (mut lease, mut ticks) = (self.lease.subscribe(), time::interval(INTERVAL));
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -99,7 +98,7 @@ impl<'a> Presence<'a> {
             };
             let is_due = {
                 let records = &reading.borrow().records;
-                accusations.prune(&mut latest, self.node, records, clock::mono_us());
+                pruner.prune(&mut latest, self.node, records, clock::mono_us());
                 let wanted = gist(&latest, records);
                 let differs =
                     |other: Option<&Report>| other.is_none_or(|it| gist(it, records) != wanted);

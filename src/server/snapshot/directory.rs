@@ -11,13 +11,16 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 
 use super::file::{EXTENSION, Fault, Reader, UNFINISHED, Writer};
+use crate::rule::Rule;
 use crate::server::host::Disk;
 use crate::store::{Cover, Stock};
 
 /// This file is there from a node's start until its last snapshots are written.
 pub(super) const RUNNING: &str = "running";
-/// The names of the snapshots, one to a line, so that a missing one is noticed.
+/// The latest era, and then the names of the snapshots, one to a line. So a missing snapshot is
+/// noticed, and cannot outrank those that are written without it.
 pub(super) const MANIFEST: &str = "manifest";
+const ERA_PREFIX: &str = "era ";
 const MAX_MANIFEST_BYTES: u64 = 16 << 20;
 
 pub struct Directory<D> {
@@ -28,6 +31,8 @@ pub struct Directory<D> {
     /// As it was found at the start.
     stock: Cell<Stock>,
     files: RefCell<BTreeMap<PathBuf, Known>>,
+    /// The latest era that the node has seen in a column, in this run or an earlier one.
+    era: Cell<u64>,
     refused: Cell<u64>,
     missing: Cell<u64>,
     /// Files are missing that a restore may yet need.
@@ -57,13 +62,14 @@ impl<D: Disk> Directory<D> {
         };
         let was_clean =
             marking.await.with_context(|| format!("--data-dir: cannot write to {path:?}"))?;
-        let (stock, files, refused, missing, has_gap) = Default::default();
+        let (stock, files, era, refused, missing, has_gap) = Default::default();
         Ok(Directory {
             disk,
             path: path.to_owned(),
             was_clean,
             stock,
             files,
+            era,
             refused,
             missing,
             has_gap,
@@ -93,8 +99,10 @@ impl<D: Disk> Directory<D> {
 
     async fn take_stock(&self) {
         let manifest = self.read_manifest().await;
-        let names = manifest.iter().flat_map(|it| it.split(|&byte| byte == b'\n'));
-        for name in names.filter(|name| !name.is_empty()) {
+        let mut lines = manifest.iter().flat_map(|it| it.split(|&byte| byte == b'\n')).peekable();
+        let parse_era = |line| str::from_utf8(line).ok()?.strip_prefix(ERA_PREFIX)?.parse().ok();
+        self.era.set(lines.next_if_map(|line| parse_era(line).ok_or(line)).unwrap_or(0));
+        for name in lines.filter(|name| !name.is_empty()) {
             let path = self.path.join(OsStr::from_bytes(name));
             if !self.disk.exists(&path).unwrap_or(false) {
                 self.note_missing(&path);
@@ -123,18 +131,32 @@ impl<D: Disk> Directory<D> {
         self.disk.read(&file, 0, len_bytes.min(MAX_MANIFEST_BYTES)).await.ok()
     }
 
-    /// The manifest only serves to warn, so a failure costs no snapshot.
+    /// The latest era that this node knows of.
+    pub(super) fn era(&self) -> u64 {
+        let files = self.files.borrow();
+        files.values().flat_map(|it| &it.covers).map(|it| it.era).fold(self.era.get(), u64::max)
+    }
+
+    /// Keeps the era of a column whose files may all be on other nodes.
+    pub(super) async fn note_era(&self, era: u64) {
+        if era > self.era.get() && Rule::KeepEra.holds() {
+            self.era.set(era);
+            self.write_manifest().await;
+        }
+    }
+
+    /// It matters only once files are missing, so a failure costs no snapshot.
     async fn write_manifest(&self) {
-        let mut names = Vec::new();
+        let mut lines = format!("{ERA_PREFIX}{}\n", self.era.get()).into_bytes();
         for name in self.files.borrow().keys().filter_map(|path| path.file_name()) {
             if !name.as_bytes().contains(&b'\n') {
-                names.extend([name.as_bytes(), b"\n"].concat());
+                lines.extend([name.as_bytes(), b"\n"].concat());
             }
         }
         let path = self.path.join(MANIFEST);
         let writing = async {
             let mut writer = Writer::create_plain(self.disk.clone(), path.clone()).await?;
-            writer.append(names).await?;
+            writer.append(lines).await?;
             writer.commit().await
         };
         if let Err(error) = writing.await {

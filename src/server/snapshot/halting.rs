@@ -28,6 +28,7 @@ impl<H: Host> Archivist<H> {
             hand_over.await;
         }
         announce();
+        self.on_each_worker(Worker::announce_halt).await;
         // The records that show it also have the views that were on their way here. Safety does not
         // rest on that, but the owner of a column may have just crashed.
         let mut reading = self.reading.clone();

@@ -14,6 +14,7 @@ use super::file::Reader;
 use crate::cluster::{ColumnId, NodeId, Records};
 use crate::frame;
 use crate::node::Worker;
+use crate::rule::Rule;
 use crate::server::host::Host;
 use crate::slots::{Slots, slot_of};
 use crate::store::{Archive, Cover, Cue, Offer, Record};
@@ -75,6 +76,16 @@ impl<H: Host> Archivist<H> {
         }
     }
 
+    /// Whether the column's last owner has halted, and has been neither restarted nor removed.
+    async fn expects_owner(&self, id: ColumnId) -> bool {
+        let Some((owner, has_reported)) = self.last_owners.borrow().get(&id).copied() else {
+            return false;
+        };
+        let has_told = self.host.on(0, move |it: &mut Worker| it.has_heard_halt(owner)).await;
+        (has_reported || (has_told && Rule::AnnounceHalt.holds()))
+            && self.reading.borrow().records.member(owner).is_some()
+    }
+
     /// Does what the column asks until it is open.
     async fn attend(&self, id: ColumnId, is_first: bool) {
         let lane = self.reading.borrow().records.spec.lane_of(id.group);
@@ -109,17 +120,15 @@ impl<H: Host> Archivist<H> {
 
     /// Gives the column's answer, and a slot by which it is reached.
     async fn offer(&self, id: ColumnId, is_first: bool) -> Option<(u16, Cue)> {
-        let (wanted, nodes, expects_owner) = {
+        let expects_owner = self.expects_owner(id).await;
+        let (wanted, nodes) = {
             let records = &self.reading.borrow().records;
             let wanted: Vec<Slots> =
                 records.layout.map.assignments_of(id).map(|it| it.slots).collect();
-            let halted = self.last_owners.borrow().get(&id).copied().filter(|last| last.1);
-            let halted = halted.and_then(|(owner, _)| records.member(owner));
-            (wanted, count_nodes(records), halted.is_some())
+            (wanted, count_nodes(records))
         };
         let mut offered: Vec<_> =
             self.directory.files().into_iter().flat_map(|file| file.1).collect();
-        let era = offered.iter().map(|cover| cover.era).max().unwrap_or(0);
         offered.retain(|cover| wanted.iter().any(|slots| slots.overlaps(cover.slots)));
         let mut covers = Vec::new();
         frame::encode(&offered, &mut covers);
@@ -129,7 +138,7 @@ impl<H: Host> Archivist<H> {
             nodes,
             is_clean,
             stock: self.directory.stock(self.has_served.get()),
-            era,
+            era: self.directory.era(),
             expects_owner,
         };
         // Any of its slots leads to the column, unless that one has just moved.
@@ -175,13 +184,15 @@ impl<H: Host> Archivist<H> {
         let max_len = self.reading.borrow().records.spec.limits.max_value_bytes as usize;
         let (all_bytes, mut report_at) =
             (reader.remaining_bytes(), self.host.now() + REPORT_INTERVAL);
-        let (mut batch, mut items) = (Vec::new(), 0u64);
+        let (mut batch, mut items, mut too_large) = (Vec::new(), 0u64, 0);
         while let Some(block) =
             reader.next().await.inspect_err(|fault| self.directory.retract(path, fault)).ok()?
         {
-            let fits =
-                |it: &Record<'_>| slots.contains(slot_of(it.key)) && it.value.len() <= max_len;
-            for record in Record::all(&block).filter(fits) {
+            for record in Record::all(&block).filter(|it| slots.contains(slot_of(it.key))) {
+                if record.value.len() > max_len {
+                    too_large += 1;
+                    continue;
+                }
                 let before = batch.len();
                 frame::encode(&record, &mut batch);
                 if before > 0 && batch.len() > BATCH_BYTES {
@@ -200,7 +211,7 @@ impl<H: Host> Archivist<H> {
         tell(Archive::Load { ticket, records: &batch }).await?;
         let (flush_at, mut loggers) = (reader.summary.flush_at, Vec::new());
         frame::encode(&reader.summary.loggers, &mut loggers);
-        tell(Archive::Loaded { ticket, flush_at, loggers: &loggers }).await?;
+        tell(Archive::Loaded { ticket, flush_at, too_large, loggers: &loggers }).await?;
         tracing::info!("read {items} items of slots {slots} from {path:?}");
         Some(())
     }

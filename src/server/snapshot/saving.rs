@@ -48,6 +48,9 @@ impl<H: Host> Archivist<H> {
 
     /// Returns how many columns it saved.
     pub(super) async fn save_wanted(&self) -> usize {
+        for era in self.on_each_worker(Worker::latest_era).await {
+            self.directory.note_era(era).await;
+        }
         let mut saved = 0;
         for core in 0..self.host.cores() {
             while let Some(name @ (group, mark)) = self.host.on(core, Worker::begin_capture).await {

@@ -131,6 +131,8 @@ pub struct Excuse {
 pub enum Cause {
     /// An item with these flags and this length may be gone.
     Evicted { flags: u32, len: usize },
+    /// The column had no room, so a write of the key at that time may be out of memory.
+    Full,
     /// The column was given up, so any item may be gone.
     Lost,
     /// During the span, a read may miss whatever the key holds, and a write may get an error.
@@ -144,6 +146,7 @@ pub enum Cause {
 pub enum Promise {
     /// None.
     Everything,
+    /// The cache is full: it may evict, or with `-M` refuse.
     Evicting,
     /// More than m failures: columns may be lost and unavailable.
     NothingStale,
@@ -154,7 +157,7 @@ pub enum Promise {
 impl Promise {
     fn accepts(self, cause: &Cause) -> bool {
         self >= match cause {
-            Cause::Evicted { .. } => Promise::Evicting,
+            Cause::Evicted { .. } | Cause::Full => Promise::Evicting,
             Cause::Lost | Cause::Unavailable => Promise::NothingStale,
             Cause::Restored(_) => Promise::NothingInvented,
         }
@@ -165,8 +168,6 @@ impl Promise {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Limits {
     pub max_value_bytes: Option<usize>,
-    /// With `-M`, a write may be out of memory.
-    pub refuses_when_full: bool,
     /// A request may time out if it has waited this long, or follows one that has.
     pub timeout_us: Option<u64>,
 }
@@ -245,13 +246,16 @@ impl History {
     /// Whether the answer is no error, or one that has a reason.
     fn may_fail(&self, operation: &Operation, excuses: &[&Excuse]) -> bool {
         let Request { key, verb } = &operation.request;
-        match operation.answer {
-            Some(Answer::Error) => excuses.iter().any(|excuse| {
-                excuse.cause == Cause::Unavailable
+        let is_excused = |cause| {
+            excuses.iter().any(|excuse| {
+                excuse.cause == cause
                     && excuse.span.overlaps(operation.wait())
                     && (verb.is_flush() || excuse.keys.contains(key))
-            }),
-            Some(Answer::OutOfMemory) => self.limits.refuses_when_full,
+            })
+        };
+        match operation.answer {
+            Some(Answer::Error) => is_excused(Cause::Unavailable),
+            Some(Answer::OutOfMemory) => is_excused(Cause::Full),
             Some(Answer::TimedOut) => self.limits.timeout_us.is_some_and(|timeout_us| {
                 self.operations.iter().map(Operation::wait).any(|wait| {
                     wait.from_us + timeout_us <= wait.until_us.min(operation.wait().until_us)

@@ -73,7 +73,7 @@ impl<'a> Model<'a> {
         }
         let mut after: Vec<_> = found.iter().filter_map(|it| self.apply(it, operation)).collect();
         if !operation.is_certain() {
-            if self.limits.refuses_when_full && operation.request.verb.is_set() {
+            if operation.request.verb.is_set() && self.is_excused(Cause::Full, span) {
                 after.push(State { written: span, ..State::EMPTY });
             }
             // If it changes nothing, it may as well never have happened.
@@ -104,7 +104,7 @@ impl<'a> Model<'a> {
             || self.affecting(state, span).any(|excuse| match excuse.cause {
                 Cause::Evicted { flags, len } => is_item(flags, len),
                 Cause::Lost => true,
-                Cause::Unavailable | Cause::Restored(_) => false,
+                Cause::Full | Cause::Unavailable | Cause::Restored(_) => false,
             })
     }
 
@@ -133,10 +133,11 @@ impl<'a> Model<'a> {
             Some(Answer::TooLarge) => true,
             _ => false,
         };
-        is_silent
-            && self.excuses.iter().any(|excuse| {
-                excuse.cause == Cause::Unavailable && excuse.span.overlaps(operation.span())
-            })
+        is_silent && self.is_excused(Cause::Unavailable, operation.span())
+    }
+
+    fn is_excused(&self, cause: Cause, span: Span) -> bool {
+        self.excuses.iter().any(|excuse| excuse.cause == cause && excuse.span.overlaps(span))
     }
 
     /// The state after `operation`, if it could have given its answer in `state`.

@@ -146,14 +146,21 @@ fn an_item_goes_between_the_fastest_clock_and_the_slowest_and_stays_gone() {
 #[test]
 fn a_write_that_is_out_of_memory_stores_nothing() {
     let passes = |verb, read| {
-        let mut history = history(&[set(1), (verb, Some(Answer::OutOfMemory)), read]);
-        history.limits.refuses_when_full = true;
-        history.check(Promise::Everything).is_ok()
+        let steps = [set(1), (verb, Some(Answer::OutOfMemory)), read];
+        excused(&steps, 0, Cause::Full, [12, 12]).is_some()
     };
     let swap = || Verb::Swap { old: item(1), token: 1, new: item(2) };
     assert_eq!([hit(1), hit(2), MISS].map(|read| passes(swap(), read)), [true, false, false]);
     let set = || Verb::Set(item(2));
     assert_eq!([hit(1), hit(2), MISS].map(|read| passes(set(), read)), [false, false, true]);
+}
+
+#[test]
+fn only_a_full_cache_refuses_and_only_the_write_that_it_had_no_room_for() {
+    let steps = [(Verb::Set(item(1)), Some(Answer::OutOfMemory))];
+    assert_eq!(excused(&steps, 0, Cause::Full, [2, 2]), Some(Promise::Evicting));
+    assert_eq!(excused(&steps, 9, Cause::Full, [2, 2]), None);
+    assert_eq!(excused(&steps, 0, Cause::Full, [7, 7]), None);
 }
 
 #[test]

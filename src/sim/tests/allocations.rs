@@ -39,15 +39,8 @@ impl Site {
         // A worker's port is its place in `workers`.
         let address = |port| SocketAddr::from(([127, 0, 0, 1], port));
         let roster = (0..).zip(&all).map(|(at, &node): (u16, _)| Registration {
-            node,
-            name: at.to_string(),
-            zone: None,
-            spare: false,
-            client_address: address(0),
-            admin_address: address(0),
             peer_addresses: (0..cores).map(|core| address(at * cores + core)).collect(),
-            process: None,
-            predecessors: Default::default(),
+            ..Registration::plain(node, at.to_string(), address(0))
         });
         for worker in &mut workers {
             worker.handle(Notice::Roster { nodes: roster.clone().collect(), version: 1 });

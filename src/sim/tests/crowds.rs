@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{failure_without, setting};
+use super::{assert_needed, setting, show_logs};
 use crate::node::ClientOptions;
 use crate::rule::Rule;
 use crate::sim::crowd::{BUFFERS, Crowd};
@@ -51,28 +51,24 @@ fn run(seed: u64) -> [u64; 2] {
 #[test]
 fn slow_clients_and_timeouts_break_no_bound_and_no_order() {
     let (first, count) = (setting("XORCACHE_SEED", 0), setting("XORCACHE_SEEDS", 200).div_ceil(5));
+    let _logging = (count == 1).then(show_logs);
     let runs: Vec<_> = (first..first + count).map(run).collect();
     let [timeouts, waits] = [0, 1].map(|at| runs.iter().map(|run| run[at]).sum::<u64>());
     println!("{count} seeds hold, with {timeouts} timeouts and {waits} waits for memory");
     assert!(count < 20 || (timeouts > 0 && waits > 0));
 }
 
-fn is_needed(rule: Rule, expected: &str) {
-    let failure = (0..40).find_map(|seed| failure_without(rule, || _ = run(seed)));
-    assert!(failure.as_ref().is_some_and(|it| it.contains(expected)), "{failure:?}");
-}
-
 #[test]
 fn fails_without_the_timeout() {
-    is_needed(Rule::Timeout, "waited beyond the timeout");
+    assert!(assert_needed(Rule::Timeout, 0..40, run).contains("waited beyond the timeout"));
 }
 
 #[test]
 fn fails_without_the_budget() {
-    is_needed(Rule::Budget, "buffers hold");
+    assert!(assert_needed(Rule::Budget, 0..40, run).contains("buffers hold"));
 }
 
 #[test]
 fn fails_if_stalled_clients_keep_their_grants() {
-    is_needed(Rule::Revoke, "a new client starves");
+    assert!(assert_needed(Rule::Revoke, 0..40, run).contains("a new client starves"));
 }

@@ -5,7 +5,8 @@ use std::num::NonZeroU64;
 
 use clap::ValueEnum;
 
-use super::{failure_without, setting, show_logs};
+use super::{assert_needed, setting, show_logs};
+use crate::cluster::WATCHED_PEERS;
 use crate::code::Code;
 use crate::code::plan::Strategy;
 use crate::node::{Counters, Notice};
@@ -53,7 +54,7 @@ fn run(seed: u64) -> Run {
     };
     let plan = *rng.choice(Strategy::value_variants()).unwrap();
     let mut rate = NonZeroU64::new(8 << 20).filter(|_| rng.u8(..4) == 0);
-    let (evicts, is_slow) = (!is_full || seed % 5 > 1, is_full && seed.is_multiple_of(2));
+    let (evicts, is_slow) = (seed % 5 > 1, is_full && seed.is_multiple_of(2));
     if is_slow {
         // A sweep takes some tens of leases, so a request that waits for it is overdue.
         (shape.lanes, shape.groups, shape.quota_bytes) = (1, Some(1), 96 << 10);
@@ -65,7 +66,12 @@ fn run(seed: u64) -> Run {
     let has_large_limit = seed % 8 == 5 && !is_full;
     println!("seed {seed}: {weather:?}, {shape:?}, {plan:?} at {rate:?}, runs of {run_units}");
     let columns = shape.code.parse::<Code>().unwrap().columns();
-    let pods = if groups.is_none() && columns <= 4 { 2 } else { 1 };
+    let pods = match groups {
+        Some(_) => 1,
+        // So many nodes that they take turns at hearing each other.
+        None if seed % 16 == 9 => (WATCHED_PEERS + 2).div_ceil(columns),
+        None => 1 + usize::from(columns <= 4),
+    };
     let mut world = World::of_size(pods * columns, seed, &shape, |spec| {
         (spec.recovery_plan, spec.recovery_rate, spec.run_units) = (plan, rate, run_units);
         spec.limits.evict = evicts;
@@ -167,63 +173,52 @@ fn a_seed_replays_exactly() {
     assert_eq!(run(7), run(7));
 }
 
-/// The simulator is only worth trusting if it notices a missing rule.
-fn is_needed(rule: Rule) {
-    let objection = |seed| Some((seed, failure_without(rule, || _ = run(seed))?));
-    let (seed, cause) = (0..200).find_map(objection).expect("200 seeds pass without the rule");
-    println!("without {rule:?}, seed {seed} shows that {cause}");
-    // The fault must be the missing rule's.
-    run(seed);
-}
-
 #[test]
 fn fails_without_the_freeze() {
-    is_needed(Rule::Freeze);
+    assert_needed(Rule::Freeze, 0..200, run);
 }
 
 #[test]
 fn fails_if_a_write_waits_for_the_sweep() {
-    let failure =
-        (0..200).step_by(2).find_map(|seed| failure_without(Rule::DemandRoom, || _ = run(seed)));
-    assert!(failure.is_some_and(|cause| cause.contains("waits too long")));
+    assert!(assert_needed(Rule::DemandRoom, (0..200).step_by(2), run).contains("waits too long"));
 }
 
 #[test]
 fn fails_without_the_cut() {
-    is_needed(Rule::Cut);
+    assert_needed(Rule::Cut, 0..200, run);
 }
 
 #[test]
 fn fails_without_logged_results() {
-    is_needed(Rule::Once);
+    assert_needed(Rule::Once, 0..200, run);
 }
 
 #[test]
 fn fails_without_held_answers() {
-    is_needed(Rule::HoldAnswer);
+    assert_needed(Rule::HoldAnswer, 0..200, run);
 }
 
 #[test]
 fn fails_without_logged_expiry() {
-    is_needed(Rule::StableExpiry);
+    assert_needed(Rule::StableExpiry, 0..200, run);
 }
 
 #[test]
 fn fails_if_nodes_without_a_shard_vote() {
-    is_needed(Rule::ShardsVote);
+    assert_needed(Rule::ShardsVote, 0..200, run);
 }
 
 #[test]
 fn fails_if_silent_peers_are_accused_one_by_one() {
-    is_needed(Rule::AccuseTogether);
+    assert_needed(Rule::AccuseTogether, 0..200, run);
 }
 
 #[test]
 fn fails_if_silent_peers_are_cleared_one_by_one() {
-    is_needed(Rule::ClearTogether);
+    assert_needed(Rule::ClearTogether, 0..200, run);
 }
 
 #[test]
 fn fails_if_a_registration_passes_for_an_exit() {
-    is_needed(Rule::Witness);
+    assert_needed(Rule::Witness, 0..200, run);
 }

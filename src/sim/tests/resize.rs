@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU64;
 
-use super::{failure_without, setting, show_logs};
+use super::{assert_needed, failure_without, setting, show_logs};
 use crate::cluster::{Assignment, ColumnId, Controller, Stage};
 use crate::rule::Rule;
 use crate::sim::caller::Caller;
@@ -165,9 +165,8 @@ fn random_resizes_lose_nothing_and_show_nothing_stale() {
 
 #[test]
 fn fails_if_a_full_target_costs_an_item() {
-    let mut seeds = (3..200).step_by(4);
-    let failure = seeds.find_map(|seed| failure_without(Rule::KeepRefused, || _ = run(seed)));
-    assert!(failure.is_some_and(|cause| cause.contains("not linearizable")));
+    let cause = assert_needed(Rule::KeepRefused, (3..200).step_by(4), run);
+    assert!(cause.contains("not linearizable"));
 }
 
 /// Three copies of 200 items, which expire in ten seconds, and a move whose scan has just begun.

@@ -112,7 +112,7 @@ fn a_restore_that_turns_to_a_later_file_keeps_nothing_of_the_earlier() {
             offer(&mut world, 1, None);
         }
         let ticket = load(&mut world, 2, 200, b"key-1");
-        tell(&mut world, Archive::Loaded { ticket, flush_at: 0, loggers: &[0] });
+        tell(&mut world, Archive::Loaded { ticket, flush_at: 0, too_large: 0, loggers: &[0] });
         let client = world.connect(1);
         let reads = [0, 1].map(|key| world.send(client, history::Request { key, verb: Verb::Get }));
         world.run_until_answered();

@@ -400,3 +400,24 @@ fn an_isolated_node_cannot_have_its_group_given_up() {
         world.audit(Promise::Everything);
     });
 }
+
+/// Three nodes lose the coordinator and their links to a fourth. Its word is all against them.
+#[test]
+fn a_group_is_not_given_up_while_enough_shards_hear_each_other() {
+    shows_need_of(Rule::KeepClique, "was given up", || {
+        let mut world = cluster("rdp:4+2", 0);
+        (0..8).for_each(|key| world.set(1, key, key as u32));
+        let cut = |world: &mut World, is_on| {
+            for (from, to) in (1..4).flat_map(|machine| [(0, machine), (machine, 0)]) {
+                world.set_held(from, to, is_on);
+            }
+        };
+        cut(&mut world, true);
+        world.coordinator.cut_off.extend(1..4);
+        world.run_for(2 * GIVE_UP_AFTER_US);
+        require(world.view(0).losses == [0; 4], "a column was given up");
+        cut(&mut world, false);
+        world.coordinator.cut_off.clear();
+        world.audit(Promise::Everything);
+    });
+}

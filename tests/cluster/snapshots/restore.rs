@@ -114,3 +114,18 @@ fn a_missing_directory_is_named_and_counted() {
     assert!(site.total("restores_incomplete") > 0);
     assert!((1..16_384).contains(&site.total("restore_empty_slots")));
 }
+
+#[test]
+fn items_that_do_not_fit_are_named_and_counted() {
+    for (flags, value_bytes) in [("-M -m 64", 500_000), ("-m 256 -I 64k", 100_000)] {
+        let mut lone = Lone::start("-m 256");
+        let (mut client, keys) = (lone.server.client(0), (0..200).map(|key| format!("k{key}")));
+        keys.clone().for_each(|key| client.set(&key, &vec![b'v'; value_bytes]));
+        lone.server.stop();
+
+        let mut client = lone.restart(flags);
+        let left_out = keys.filter(|key| client.get(key).is_none()).count();
+        logs(&lone.server.process, &format!("has left out {left_out} items that do not fit"));
+        assert_eq!(lone.server.total("restores_incomplete"), 1, "{flags}");
+    }
+}

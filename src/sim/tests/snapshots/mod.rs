@@ -10,7 +10,7 @@ use std::num::NonZeroU64;
 use std::path::PathBuf;
 
 use self::writers::{Expected, Writers};
-use super::{failure_without, setting, show_logs};
+use super::{assert_needed, failure_without, setting, show_logs};
 use crate::native::{Answer, Call, Request};
 use crate::rule::Rule;
 use crate::sim::caller::{Reply, Wire};
@@ -19,6 +19,7 @@ use crate::sim::disk::File;
 use crate::sim::network::Machine;
 use crate::sim::objection::{object, require};
 use crate::sim::site::Site;
+use crate::sim::wall::SECOND_US;
 use crate::sim::world::{LEASE_US, Shape, World};
 use crate::slots::{SLOTS, Slots, slot_of};
 
@@ -71,7 +72,7 @@ fn run(seed: u64) -> Tally {
     let (lanes, groups) = [(1, Some(1)), (1, Some(1)), (2, Some(2)), (1, None)][rng.usize(..4)];
     let shape = Shape {
         code: CODES[rng.usize(..CODES.len())],
-        spares: 0,
+        spares: [0, 0, 1, 2][seed as usize % 4],
         lanes,
         groups,
         quota_bytes: 192 << 10,
@@ -112,11 +113,13 @@ impl Run {
         if self.rng().bool() {
             self.push_clock();
         }
+        self.step_a_clock();
         self.serve_up_to(4 * LEASE_US);
         if self.rng().bool() {
             self.order_snapshot();
         }
         self.writers.only_delete = self.rng().u8(..3) == 0;
+        self.step_a_clock();
         let trouble = self.start_trouble();
         let most_us = [LEASE_US / 4, 2 * LEASE_US, 6 * LEASE_US][self.rng().usize(..3)];
         self.serve_up_to(most_us);
@@ -154,6 +157,11 @@ impl Run {
     fn plan_within(&mut self, most_us: u64, step: Step) {
         let at_us = self.site.world.now_us + self.rng().u64(..=most_us);
         self.plan.push((at_us, step));
+    }
+
+    fn step_a_clock(&mut self) {
+        let (machine, by_us) = (self.any_machine(), self.rng().i64(-3 * SECOND_US..3 * SECOND_US));
+        self.site.world.step_clocks([machine], by_us);
     }
 
     /// Sets a column's clock ahead of every wall clock, as a client's replay may after a restore.
@@ -358,8 +366,9 @@ fn halt_after(mut run: Run, delays_us: &[u64]) {
 }
 
 /// The seated nodes halt, and the spares run on for long enough to be given their seats.
-fn spares_outlast_the_cluster() {
+fn spares_outlast_the_cluster(cut_off: &[Machine]) {
     let mut run = scripted("copies:2", 2);
+    run.site.world.coordinator.cut_off.extend(cut_off);
     run.site.sees_exits = true;
     // Later writes would hide the loss of the earlier ones.
     run.writers.only_slots = Some(Slots::one(slot_of_key(0)));
@@ -388,26 +397,32 @@ fn a_substitute_acknowledges_nothing_that_it_cannot_save() {
 
 #[test]
 fn a_restore_waits_for_an_owner_that_has_halted() {
-    spares_outlast_the_cluster();
-    assert!(failure_without(Rule::AwaitHalted, spares_outlast_the_cluster).is_some());
+    spares_outlast_the_cluster(&[]);
+    assert!(failure_without(Rule::AwaitHalted, || spares_outlast_the_cluster(&[])).is_some());
 }
 
-fn is_needed(rule: Rule) {
-    let failure = (0..400).find_map(|seed| failure_without(rule, || _ = run(seed)));
-    assert!(failure.is_some(), "400 seeds pass without {rule:?}");
+#[test]
+fn a_restore_waits_for_a_halted_owner_that_could_not_report() {
+    spares_outlast_the_cluster(&[0, 1]);
+    assert!(failure_without(Rule::AnnounceHalt, || spares_outlast_the_cluster(&[0, 1])).is_some());
 }
 
 #[test]
 fn fails_if_a_former_owner_lets_go_at_once() {
-    is_needed(Rule::KeepUntilInCharge);
+    assert_needed(Rule::KeepUntilInCharge, 0..400, run);
 }
 
 #[test]
 fn fails_if_a_former_owners_snapshot_can_outrank_its_heirs() {
-    is_needed(Rule::OutrankPredecessor);
+    assert_needed(Rule::OutrankPredecessor, 0..400, run);
 }
 
 #[test]
 fn fails_without_eras() {
-    is_needed(Rule::NewEra);
+    assert_needed(Rule::NewEra, 0..400, run);
+}
+
+#[test]
+fn fails_if_only_snapshots_keep_the_era() {
+    assert_needed(Rule::KeepEra, 0..400, run);
 }
