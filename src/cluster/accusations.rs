@@ -38,10 +38,10 @@ impl Records {
     }
 
     /// The most whole shards that accuse none among themselves, if they are enough to decode. One
-    /// of them must report and be credible, since silence alone shows nothing.
+    /// of them must have a current report, since silence alone shows nothing.
     pub(super) fn largest_clique(&self, view: &View) -> Option<Nodes> {
-        let whole = view.whole().map(|role| role.node);
-        self.clique_among(view, whole.filter(|&node| self.is_running(node)).collect())
+        let whole = view.whole().map(|role| role.node).filter(|&node| self.is_running(node));
+        self.clique_among(view, whole.collect()).filter(|_| self.spec.is_protected())
     }
 
     /// One end of each broken link must go, and at most m can: so this tries at most 2^m sets.
@@ -51,11 +51,18 @@ impl Records {
         }
         let accusation = |&by| Some([by, *self.report(by)?.suspects.intersection(&nodes).next()?]);
         let Some(ends) = nodes.iter().find_map(accusation) else {
-            let is_credible = |&node| self.report(node).is_some() && !self.is_outvoted(node);
-            return nodes.iter().any(is_credible).then_some(nodes);
+            return nodes.iter().any(|&node| self.is_credible(node, view)).then_some(nodes);
         };
         let without = |end| self.clique_among(view, &nodes - &Nodes::from([end]));
         ends.into_iter().filter_map(without).max_by_key(Nodes::len)
+    }
+
+    /// Whether the report of `node` is current. That of a stuck node lacks the broken links.
+    fn is_credible(&self, node: Node, view: &View) -> bool {
+        let Some(report) = self.report(node) else { return false };
+        let accuses_it = |&by: &Node| self.report(by).is_some_and(|it| it.accuses(node));
+        let mut accusers = view.whole().map(|role| role.node).filter(accuses_it);
+        !self.is_outvoted(node) || accusers.all(|by| report.accuses(by))
     }
 
     fn is_running(&self, node: Node) -> bool {

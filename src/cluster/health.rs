@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::accusations::Nodes;
-use super::{GroupId, Node, Records, Spec, View};
+use super::{GroupId, Node, Records, View};
 use crate::rule::Rule;
 
 /// What the controller believes of a node.
@@ -15,12 +15,20 @@ pub enum Health {
     Up,
     /// Accused by a few. The other reports may be on their way, so nothing is done yet.
     Doubted,
+    /// A witness contradicts the accusers of its shard, which is neither dropped nor counted on.
+    Disputed,
     /// Silent or cut off for this long. It may return with all it had.
     Down {
         for_us: u64,
     },
     /// It will not return: its process has ended, or the cluster has replaced or removed it.
     Dead,
+}
+
+impl Health {
+    pub(super) fn has_failed(self) -> bool {
+        matches!(self, Health::Down { .. } | Health::Dead)
+    }
 }
 
 /// Remembers since when each shard and each node has been blamed.
@@ -33,7 +41,7 @@ pub(super) struct Detector {
 #[derive(Debug)]
 struct Blame {
     since_us: u64,
-    finding: Finding,
+    accusers: Nodes,
 }
 
 /// The verdicts of one moment.
@@ -60,8 +68,8 @@ impl Verdicts {
 impl Detector {
     pub fn judge(&mut self, records: &Records, now_us: u64) -> Verdicts {
         let (evidence, earlier) = (Evidence::of(records), std::mem::take(self));
-        let verdict = |since_us: u64, weight: Weight| match now_us - since_us {
-            for_us if for_us >= weight.patience_us(&records.spec) => Health::Down { for_us },
+        let verdict = |since_us: u64, is_certain: bool| match now_us - since_us {
+            for_us if is_certain || for_us >= records.spec.lease_us() => Health::Down { for_us },
             _ => Health::Doubted,
         };
         let (shards, nodes) = evidence.blame();
@@ -69,62 +77,46 @@ impl Detector {
             nodes: evidence.running.iter().map(|&node| (node, Health::Up)).collect(),
             shards: BTreeMap::new(),
         };
-        for (shard @ (_, node), finding) in shards {
+        for (shard @ (_, node), Finding { accusers, weight }) in shards {
+            if weight == Weight::Disputed {
+                verdicts.shards.insert(shard, Health::Disputed);
+                continue;
+            }
             // A node that one accuser hears again is on its way back, and its time starts afresh.
-            let is_unchanged = |Blame { finding: last, .. }: &&Blame| {
-                !last.accusers.iter().any(|&by| records.hears(by, node))
-                    && last.is_disputed() == finding.is_disputed()
-            };
+            let is_unchanged =
+                |blame: &&Blame| !blame.accusers.iter().any(|&by| records.hears(by, node));
             let since_us = earlier.shards.get(&shard).filter(is_unchanged);
             let since_us = since_us.map_or(now_us, |blame| blame.since_us);
-            verdicts.shards.insert(shard, verdict(since_us, finding.weight));
-            self.shards.insert(shard, Blame { since_us, finding });
+            self.shards.insert(shard, Blame { since_us, accusers });
+            verdicts.shards.insert(shard, verdict(since_us, weight == Weight::Certain));
         }
-        for (node, weight) in nodes {
+        for (node, is_certain) in nodes {
             let since_us = earlier.nodes_since_us.get(&node).copied().unwrap_or(now_us);
             self.nodes_since_us.insert(node, since_us);
-            verdicts.nodes.insert(node, verdict(since_us, weight));
+            verdicts.nodes.insert(node, verdict(since_us, is_certain));
         }
         verdicts
     }
 }
 
 /// Why a shard is blamed.
-#[derive(Debug)]
 struct Finding {
     accusers: Nodes,
     weight: Weight,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Weight {
-    /// A witness contradicts the accusers.
+    /// A witness contradicts the accusers, so waiting settles nothing.
     Disputed,
     /// More reports may be on their way.
-    #[default]
     Likely,
     Certain,
-}
-
-impl Weight {
-    /// How long the controller waits before it acts on it. A dispute holds up every repair of the
-    /// group, and its witness may have no shard there, so it too must end.
-    fn patience_us(self, spec: &Spec) -> u64 {
-        match self {
-            Weight::Disputed => spec.give_up_after_ms * 1000 / 2,
-            Weight::Likely => spec.lease_us(),
-            Weight::Certain => 0,
-        }
-    }
 }
 
 impl Finding {
     fn new(accusers: Nodes, is_certain: bool) -> Finding {
         Finding { accusers, weight: if is_certain { Weight::Certain } else { Weight::Likely } }
-    }
-
-    fn is_disputed(&self) -> bool {
-        self.weight == Weight::Disputed
     }
 }
 
@@ -167,9 +159,9 @@ impl<'a> Evidence<'a> {
             || self.records.report(node).is_some_and(|report| !report.suspects.is_disjoint(others))
     }
 
-    /// The shards and the nodes that are blamed.
-    fn blame(&self) -> (BTreeMap<(GroupId, Node), Finding>, BTreeMap<Node, Weight>) {
-        let (mut shards, mut nodes) = (BTreeMap::new(), BTreeMap::<Node, Weight>::new());
+    /// The shards that are blamed; and the nodes, each with whether that is certain.
+    fn blame(&self) -> (BTreeMap<(GroupId, Node), Finding>, BTreeMap<Node, bool>) {
+        let (mut shards, mut nodes) = (BTreeMap::new(), BTreeMap::<Node, bool>::new());
         if self.accusers.is_empty() {
             return (shards, nodes);
         }
@@ -177,9 +169,8 @@ impl<'a> Evidence<'a> {
         for view in views.values() {
             let (findings, sound) = self.blame_in(view);
             for (node, finding) in findings {
-                if !finding.is_disputed() {
-                    let weight = nodes.entry(node).or_default();
-                    *weight = finding.weight.max(*weight);
+                if finding.weight != Weight::Disputed {
+                    *nodes.entry(node).or_default() |= finding.weight == Weight::Certain;
                 }
                 shards.insert((view.group, node), finding);
             }

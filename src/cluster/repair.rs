@@ -60,6 +60,7 @@ impl<'a> Repair<'a> {
     fn handle_failures(&mut self) {
         let (verdicts, group) = (self.verdicts, self.view.group);
         let is_up = |role: &Role| verdicts.of_shard(group, role.node) == Health::Up;
+        let is_kept = |role: &Role| !verdicts.of_shard(group, role.node).has_failed();
         let may_return = |role: &Role| match self.health(role) {
             Health::Down { for_us } => for_us < self.records.spec.give_up_after_ms * 1000,
             health => health != Health::Dead,
@@ -69,11 +70,11 @@ impl<'a> Repair<'a> {
         if self.view.can_decode(is_up) {
             // A halting heir would neither serve a column nor save it. Its owner may yet do both.
             let is_owner = |role: &Role| self.view.owned_by(role.node).is_some();
-            let orphans = || self.view.whole().filter(|role| is_owner(role) && !is_up(role));
+            let orphans = || self.view.whole().filter(|role| is_owner(role) && !is_kept(role));
             let heirs = self.view.whole().filter(|role| !is_owner(role) && is_up(role));
             let heirs = heirs.filter(|role| !self.records.is_halting(role.node)).count();
             if orphans().count() <= heirs || !orphans().any(may_return) {
-                self.drop_unless(is_up);
+                self.drop_unless(is_kept);
             }
         } else if !self.view.can_decode(may_return) {
             // Where only some links are broken, the verdicts may blame more shards than they must.
@@ -118,7 +119,7 @@ impl<'a> Repair<'a> {
     fn give_up(&mut self) {
         let (view, verdicts) = (self.view, self.verdicts);
         self.next.roles.retain(|role| {
-            verdicts.of_shard(view.group, role.node) == Health::Up
+            !verdicts.of_shard(view.group, role.node).has_failed()
                 && role.state == State::Settled
                 && view.owned_by(role.node).is_some()
         });

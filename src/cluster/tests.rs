@@ -1,6 +1,7 @@
 //! Placement, and the controller's judgement. The simulator covers the rest.
 
 use super::*;
+use crate::code::Code;
 
 const LEASE_US: u64 = 500_000;
 
@@ -49,9 +50,14 @@ pub fn node(at: usize) -> Node {
 
 /// One group of `rdp:4+2` on nodes 0 to 5, and two spares.
 fn cluster() -> (Records, Controller) {
-    let (spec, layout) = define("rdp:4+2", 2, &[""; 6], Some(1)).unwrap();
+    one_group("rdp:4+2", 2)
+}
+
+fn one_group(code: &str, spares: usize) -> (Records, Controller) {
+    let seats = code.parse::<Code>().unwrap().columns();
+    let (spec, layout) = define(code, 2, &vec![""; seats], Some(1)).unwrap();
     let (mut records, mut controller) = (Records::new(spec, layout), Controller::default());
-    (0..8).for_each(|at| register(&mut records, at, "", at >= 6));
+    (0..seats + spares).for_each(|at| register(&mut records, at, "", at >= seats));
     step(&mut records, &mut controller, 0);
     (records, controller)
 }
@@ -224,10 +230,7 @@ fn one_accuser_does_not_cost_three_shards_that_others_hear() {
 
 #[test]
 fn two_isolated_nodes_do_not_outweigh_two_that_may_be_intact() {
-    let (spec, layout) = define("rdp:2+2", 2, &[""; 4], Some(1)).unwrap();
-    let (mut records, mut controller) = (Records::new(spec, layout), Controller::default());
-    (0..4).for_each(|at| register(&mut records, at, "", false));
-    step(&mut records, &mut controller, 0);
+    let (mut records, controller) = one_group("rdp:2+2", 0);
     accuse(&mut records, &[0], &[1, 2, 3]);
     accuse(&mut records, &[1], &[0, 2, 3]);
     lose_coordinator(&mut records, &[2, 3]);
@@ -236,13 +239,31 @@ fn two_isolated_nodes_do_not_outweigh_two_that_may_be_intact() {
 }
 
 #[test]
-fn a_dispute_holds_up_a_failover_only_for_a_time() {
+fn a_dispute_holds_up_no_other_failover() {
     let (mut records, controller) = cluster();
     accuse(&mut records, &[0], &[1, 2, 6]);
     accuse(&mut records, &[3, 4, 5], &[2]);
     accuse(&mut records, &[6], &[0, 2]);
     lose_coordinator(&mut records, &[1, 2]);
-    assert_eq!(outlast_the_wait(records, controller), [0, 3, 4, 5]);
+    assert_eq!(outlast_the_wait(records, controller), [0, 1, 3, 4, 5]);
+}
+
+#[test]
+fn an_isolated_copy_does_not_outlast_the_others_that_a_spare_hears() {
+    let (mut records, controller) = one_group("copies:3", 1);
+    accuse(&mut records, &[0], &[1, 2, 3]);
+    accuse(&mut records, &[3], &[0]);
+    lose_coordinator(&mut records, &[1, 2]);
+    assert_eq!(outlast_the_wait(records, controller), [0, 1, 2]);
+}
+
+#[test]
+fn the_stale_reports_of_stuck_nodes_do_not_speak_for_the_dead() {
+    let (mut records, mut controller) = cluster();
+    accuse(&mut records, &[0, 1], &[2, 3, 4, 5]);
+    lose_coordinator(&mut records, &[4, 5]);
+    step(&mut records, &mut controller, 1);
+    assert_eq!(step(&mut records, &mut controller, 1 << 40), [0, 1]);
 }
 
 /// The old processes may all be serving, cut off from the coordinator.

@@ -211,7 +211,9 @@ impl<'a, J: Journal> Store<'a, '_, J> {
             Ok(room) => Ok(Some(self.put(draft, room.old, room.extent))),
             Err(Refusal::Full) => {
                 #[cfg(test)]
-                super::witness::refused(draft.key);
+                if !self.column.limits.evict {
+                    super::witness::refused(draft.key);
+                }
                 Ok(None)
             }
             Err(Refusal::Unwritable(extent)) => Err(Blocked::NoRoom(extent.bytes())),

@@ -131,7 +131,7 @@ pub struct Excuse {
 pub enum Cause {
     /// An item with these flags and this length may be gone.
     Evicted { flags: u32, len: usize },
-    /// The column had no room, so a write of the key at that time may be out of memory.
+    /// Under `-M` the column had no room, so a write of the key at that time may be out of memory.
     Full,
     /// The column was given up, so any item may be gone.
     Lost,
