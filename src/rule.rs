@@ -67,6 +67,8 @@ pub enum Rule {
     NewEra,
     /// A node keeps the latest era on disk, even if it owns no column and so writes no snapshot.
     KeepEra,
+    /// A restore heeds only offers that are about all the slots that it lacks.
+    WholeOffer,
     /// A restore does not give up on a column's owner that has halted, until it is removed.
     AwaitHalted,
     /// A halting node tells its peers so, in case the coordinator does not hear it.

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::Record;
 use crate::frame;
 use crate::native::LoggerId;
-use crate::slots::Slots;
+use crate::slots::{SlotMap, Slots};
 
 /// Only a node's own control thread sends these, never a client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -13,9 +13,9 @@ pub enum Archive<'a> {
     /// What a node can restore the column from. It repeats this until the cue is `Open`.
     Offer {
         from: Offer,
-        /// An encoded list of [`Cover`].
+        /// An encoded [`Inventory`].
         #[serde(with = "serde_bytes")]
-        covers: &'a [u8],
+        inventory: &'a [u8],
     },
     /// A series of [`Record`].
     Load {
@@ -55,6 +55,23 @@ pub struct Offer {
     pub expects_owner: bool,
 }
 
+/// What a node's files have of some slots.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inventory {
+    /// Those of the column, by the node's own map.
+    pub slots: Vec<Slots>,
+    pub covers: Vec<Cover>,
+}
+
+impl Inventory {
+    /// Whether it would list any file that has one of `slots`.
+    pub fn speaks_for(&self, slots: Slots) -> bool {
+        let mut is_listed = SlotMap::default();
+        self.slots.iter().for_each(|&listed| is_listed.set(listed, true));
+        is_listed.within(slots).all(|run| run.1)
+    }
+}
+
 /// Whether a node's data directory has what it should.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Stock {
@@ -73,7 +90,7 @@ impl Archive<'_> {
     /// Whether what it carries decodes. Taken for empty, that would open a column without its items.
     pub fn is_sound(self) -> bool {
         match self {
-            Archive::Offer { covers, .. } => frame::decode::<Vec<Cover>>(covers).is_ok(),
+            Archive::Offer { inventory, .. } => frame::decode::<Inventory>(inventory).is_ok(),
             Archive::Load { records, .. } => Record::is_series(records),
             Archive::Loaded { loggers, .. } => frame::decode::<Vec<LoggerId>>(loggers).is_ok(),
             Archive::Commit(_) | Archive::Inquire { .. } => true,
@@ -151,10 +168,11 @@ mod tests {
 
     #[test]
     fn a_step_whose_contents_are_cut_short_or_padded_is_unsound() {
-        let covers = encoded(&vec![Cover { slots: Slots::ALL, mark: 1, era: 1 }]);
-        assert_only_whole_is_sound(&covers, |covers| Archive::Offer {
+        let covers = vec![Cover { slots: Slots::ALL, mark: 1, era: 1 }];
+        let inventory = encoded(&Inventory { slots: vec![Slots::ALL], covers });
+        assert_only_whole_is_sound(&inventory, |inventory| Archive::Offer {
             from: Offer::default(),
-            covers,
+            inventory,
         });
         let (flags, deadline, timestamp, chosen_cas, is_stale) = Default::default();
         let item =

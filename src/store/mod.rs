@@ -41,7 +41,7 @@ mod tests;
 #[cfg(test)]
 pub mod witness;
 
-pub use archive::{Archive, Cover, Cue, Offer, Rank, Stock, Watermarks};
+pub use archive::{Archive, Cover, Cue, Inventory, Offer, Rank, Stock, Watermarks};
 pub use change::{Change, Item, Journal, Summary, Value};
 pub use column::Column;
 pub use command::{Action, Bid, Cas, Command, Count, Fetch, Invalidate, Mode, Position};

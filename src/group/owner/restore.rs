@@ -10,14 +10,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use tracing::{info, warn};
 
 use super::{Ground, Owner};
-use crate::cluster::GroupId;
+use crate::cluster::{ColumnId, GroupId};
 use crate::frame;
 use crate::group::Context;
 use crate::native::LoggerId;
 use crate::protocol::peer::{Past, Posting};
 use crate::rule::Rule;
 use crate::slots::{SlotMap, Slots, slot_of};
-use crate::store::{Archive, Blocked, Cover, Cue, Record, Stock};
+use crate::store::{Archive, Blocked, Cover, Cue, Inventory, Offer, Record, Stock};
 
 /// Longer gaps between ticks are times when no one could have been heard.
 const MAX_TICK_US: u64 = 100_000;
@@ -118,6 +118,24 @@ impl Restore {
 
     fn enter(&mut self, phase: Phase) {
         (self.phase, self.elapsed_us, self.heard_us) = (phase, 0, 0);
+    }
+
+    /// A node with an older map may have meant the column that a slot came from. Its offer would
+    /// then seem to say that it has no file for ours.
+    fn is_answered_by(&self, inventory: &Inventory, id: ColumnId, cx: &Context<'_>) -> bool {
+        let ours = cx.layout.map.assignments_of(id).map(|it| it.slots);
+        let mut lacking = ours.flat_map(|slots| self.loaded_below(slots, 1));
+        lacking.all(|slots| inventory.speaks_for(slots))
+    }
+
+    fn note_offerer(&mut self, from: Offer) {
+        self.is_clean &= from.is_clean;
+        self.stocks.insert(from.stock);
+        if from.expects_owner && self.phase == Phase::Gathering && Rule::AwaitHalted.holds() {
+            self.heard_us = self.elapsed_us;
+        }
+        self.era = self.era.max(from.era);
+        self.nodes = self.nodes.max(from.nodes as usize);
     }
 
     /// Turns to the latest snapshot of any slot that has none yet, or else to the clients.
@@ -279,16 +297,15 @@ impl Owner {
     ) -> Result<Cue, Blocked> {
         let Some(mut restore) = self.restore.take() else { return Ok(Cue::Open) };
         let cue = match (step, restore.phase) {
-            (Archive::Offer { from, covers }, phase) => {
-                let offer = frame::decode(covers).expect("checked on arrival");
-                restore.is_clean &= from.is_clean;
-                restore.stocks.insert(from.stock);
-                if from.expects_owner && phase == Phase::Gathering && Rule::AwaitHalted.holds() {
-                    restore.heard_us = restore.elapsed_us;
+            (Archive::Offer { from, inventory }, _) => {
+                let inventory = frame::decode(inventory).expect("checked on arrival");
+                let id = ColumnId { group: cx.view.group, column: ground.replica.id };
+                if restore.is_answered_by(&inventory, id, cx) || !Rule::WholeOffer.holds() {
+                    restore.note_offerer(from);
+                    Ok(self.hear_offer(&mut restore, from.node, inventory.covers, ground, cx))
+                } else {
+                    Ok(Cue::Wait)
                 }
-                restore.era = restore.era.max(from.era);
-                restore.nodes = restore.nodes.max(from.nodes as usize);
-                Ok(self.hear_offer(&mut restore, from.node, offer, ground, cx))
             }
             (Archive::Load { ticket, records }, Phase::Loading { ticket: due, cover, .. })
                 if ticket == due =>

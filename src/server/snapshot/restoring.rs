@@ -17,7 +17,7 @@ use crate::node::Worker;
 use crate::rule::Rule;
 use crate::server::host::Host;
 use crate::slots::{Slots, slot_of};
-use crate::store::{Archive, Cover, Cue, Offer, Record};
+use crate::store::{Archive, Cover, Cue, Inventory, Offer, Record};
 
 /// Every node offers to every column, so the pauses between offers grow.
 const MIN_PAUSE: Duration = Duration::from_millis(20);
@@ -130,8 +130,8 @@ impl<H: Host> Archivist<H> {
         let mut offered: Vec<_> =
             self.directory.files().into_iter().flat_map(|file| file.1).collect();
         offered.retain(|cover| wanted.iter().any(|slots| slots.overlaps(cover.slots)));
-        let mut covers = Vec::new();
-        frame::encode(&offered, &mut covers);
+        let mut inventory = Vec::new();
+        frame::encode(&Inventory { slots: wanted.clone(), covers: offered }, &mut inventory);
         let (node, is_clean) = (self.node.id.0, is_first && self.directory.is_clean());
         let from = Offer {
             node,
@@ -143,7 +143,7 @@ impl<H: Host> Archivist<H> {
         };
         // Any of its slots leads to the column, unless that one has just moved.
         for slot in wanted.into_iter().flat_map(|slots| [slots.start(), slots.end() - 1]) {
-            match self.tell(slot, Archive::Offer { from, covers: &covers }).await {
+            match self.tell(slot, Archive::Offer { from, inventory: &inventory }).await {
                 Some(Cue::Open) => {}
                 cue => return Some((slot, cue?)),
             }

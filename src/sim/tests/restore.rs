@@ -2,13 +2,16 @@
 
 use std::sync::mpsc;
 
+use super::failure_without;
 use crate::frame;
 use crate::native::{Answer, Call, Request};
+use crate::rule::Rule;
 use crate::sim::caller::{Reply, Wire};
 use crate::sim::history::{self, Verb};
+use crate::sim::objection::require;
 use crate::sim::world::{LEASE_US, Shape, World};
 use crate::slots::{Slots, slot_of};
-use crate::store::{Archive, Cover, Cue, Offer, Record};
+use crate::store::{Archive, Cover, Cue, Inventory, Offer, Record};
 
 const SHAPE: Shape = Shape {
     code: "copies:2",
@@ -75,13 +78,15 @@ fn tell(world: &mut World, step: Archive<'_>) -> Cue {
 }
 
 fn offer(world: &mut World, node: u32, mark: Option<u64>) -> Cue {
-    let mut covers = Vec::new();
-    frame::encode(
-        &Vec::from_iter(mark.map(|mark| Cover { slots: Slots::ALL, mark, era: 0 })),
-        &mut covers,
-    );
+    offer_for(Slots::ALL, world, node, mark)
+}
+
+fn offer_for(slots: Slots, world: &mut World, node: u32, mark: Option<u64>) -> Cue {
+    let covers = Vec::from_iter(mark.map(|mark| Cover { slots, mark, era: 0 }));
+    let mut inventory = Vec::new();
+    frame::encode(&Inventory { slots: vec![slots], covers }, &mut inventory);
     let from = Offer { node, nodes: 1, is_clean: true, ..Offer::default() };
-    tell(world, Archive::Offer { from, covers: &covers })
+    tell(world, Archive::Offer { from, inventory: &inventory })
 }
 
 /// Offers a file until it is asked for, sends its one key, and returns the ticket.
@@ -98,12 +103,31 @@ fn load(world: &mut World, node: u32, mark: u64, key: &[u8]) -> u64 {
     ticket
 }
 
+fn restoring() -> World {
+    let mut world = World::new(0, &Shape { give_up_after_us: 100 * LEASE_US, ..SHAPE }, |_| {});
+    let workers = world.machines.iter_mut().flatten().flat_map(|it| &mut it.workers);
+    workers.for_each(|worker| worker.keep_snapshots(0));
+    world
+}
+
+/// Slot 0 has just moved here, and a node still takes it for another column's.
+#[test]
+fn an_offer_that_was_meant_for_another_column_withdraws_no_file() {
+    let race = || {
+        let mut world = restoring();
+        let ticket = load(&mut world, 1, 100, b"key-0");
+        offer_for(Slots::one(0), &mut world, 1, None);
+        let loaded = Archive::Loaded { ticket, flush_at: 0, too_large: 0, loggers: &[0] };
+        require(tell(&mut world, loaded) == Cue::Taken, "it has opened without the file");
+    };
+    race();
+    assert!(failure_without(Rule::WholeOffer, race).is_some());
+}
+
 #[test]
 fn a_restore_that_turns_to_a_later_file_keeps_nothing_of_the_earlier() {
     for is_takeover in [false, true] {
-        let mut world = World::new(0, &Shape { give_up_after_us: 100 * LEASE_US, ..SHAPE }, |_| {});
-        let workers = world.machines.iter_mut().flatten().flat_map(|it| &mut it.workers);
-        workers.for_each(|worker| worker.keep_snapshots(0));
+        let mut world = restoring();
         load(&mut world, 1, 100, b"key-0");
         if is_takeover {
             world.crash(0, true);
