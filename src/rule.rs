@@ -71,6 +71,8 @@ pub enum Rule {
     WholeOffer,
     /// A restore does not give up on a column's owner that has halted, until it is removed.
     AwaitHalted,
+    /// A node does not halt while the column of an owner that has just crashed needs it.
+    AwaitFailover,
     /// A halting node tells its peers so, in case the coordinator does not hear it.
     AnnounceHalt,
     /// An answer shows an item as expired, or a delayed flush as done, only once the log does.

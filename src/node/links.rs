@@ -45,6 +45,8 @@ struct Peer {
     /// The coordinator says so, and needs no report of it.
     has_ended: bool,
     is_halting: bool,
+    /// We have told it that we are halting, and have not heard from it since.
+    is_missed: bool,
     shares_group: bool,
 }
 
@@ -105,6 +107,7 @@ impl Links {
                 dial_at_us: 0,
                 has_ended: false,
                 is_halting: false,
+                is_missed: false,
                 shares_group: false,
             },
         );
@@ -183,7 +186,9 @@ impl Links {
 
     pub fn note_heard(&mut self, node: Node) {
         let now_us = self.now_us;
-        self.find(node).into_iter().for_each(|peer| peer.hearing.heard_us = now_us);
+        if let Some(peer) = self.find(node) {
+            (peer.hearing.heard_us, peer.is_missed) = (now_us, false);
+        }
     }
 
     /// Ends the link to a peer that broke the protocol. Skipping the frame could lose an update;
@@ -310,16 +315,29 @@ impl Links {
     }
 
     pub fn announce_halt(&mut self) {
-        self.peers.iter_mut().filter_map(|peer| peer.link.as_mut()).for_each(Link::announce_halt);
+        for peer in &mut self.peers {
+            peer.link.iter_mut().for_each(Link::announce_halt);
+            peer.is_missed = true;
+        }
     }
 
+    /// It waits for a sign of life, so it gets a heartbeat at once.
     pub fn note_halting(&mut self, node: Node) {
-        self.find(node).into_iter().for_each(|peer| peer.is_halting = true);
+        if let Some(peer) = self.find(node) {
+            peer.is_halting = true;
+            peer.link.iter_mut().for_each(Link::heartbeat);
+        }
     }
 
     /// Whether this run of `node` has said that it is halting.
     pub fn is_halting(&self, node: Node) -> bool {
         self.position(node).is_some_and(|at| self.peers[at].is_halting)
+    }
+
+    /// Whether this run of `node` is halting too, or has been heard since we began to.
+    pub fn is_accounted_for(&self, node: Node) -> bool {
+        let peer = self.position(node).map(|at| &self.peers[at]);
+        peer.map_or(node == self.me, |peer| peer.is_halting || !peer.is_missed)
     }
 
     /// Whether this run of `node` is ourselves, or a peer that has neither ended nor gone silent.

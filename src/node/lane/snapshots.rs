@@ -25,6 +25,11 @@ impl Lane {
         })
     }
 
+    pub fn misses_an_owner(&self) -> bool {
+        let ours = self.groups.values().filter(|group| group.shard.is_some());
+        ours.flat_map(|it| it.view.owner_nodes()).any(|it| !self.links.is_accounted_for(it))
+    }
+
     pub fn keeps_former_shard(&self, id: ColumnId) -> bool {
         self.groups.get(&id.group).is_some_and(|group| group.succession.keeps(id.column))
     }

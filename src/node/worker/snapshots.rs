@@ -25,6 +25,11 @@ impl Worker {
         self.lanes.iter().any(|lane| lane.links.is_halting(peer))
     }
 
+    /// Whether an owner in its groups has shown no sign of life since [`Worker::announce_halt`].
+    pub fn misses_an_owner(&self) -> bool {
+        self.lanes.iter().any(Lane::misses_an_owner)
+    }
+
     /// `None` if the worker may be sealed. Otherwise a figure that falls as the rebuilds that need
     /// it go on.
     pub fn work_left(&self) -> Option<u64> {

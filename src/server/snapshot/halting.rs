@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use super::Archivist;
 use super::saving::{PATIENCE, POLL_INTERVAL};
 use crate::node::Worker;
+use crate::rule::Rule;
 use crate::server::host::Host;
 
 /// How long a halting node waits for a rebuild that makes no progress.
@@ -27,10 +28,10 @@ impl<H: Host> Archivist<H> {
             self.save_wanted().await;
             hand_over.await;
         }
-        announce();
         self.on_each_worker(Worker::announce_halt).await;
-        // The records that show it also have the views that were on their way here. Safety does not
-        // rest on that, but the owner of a column may have just crashed.
+        self.account_for_owners().await;
+        announce();
+        // The records that show it also have the views that were on their way here.
         let mut reading = self.reading.clone();
         let heard = reading.wait_for(|it| it.records.is_halting(self.node));
         self.host.timeout(PATIENCE, heard).await;
@@ -52,6 +53,22 @@ impl<H: Host> Archivist<H> {
             self.directory.mark_clean().await.context("cannot note the clean stop")?;
         }
         Ok(())
+    }
+
+    /// An owner may have just crashed, and the controller gives no column to a node that reports
+    /// that it is halting. So this waits until each has been heard from, or replaced.
+    async fn account_for_owners(&self) {
+        let failover = 2 * Duration::from_micros(self.reading.borrow().records.spec.lease_us());
+        let is_missed =
+            async || self.on_each_worker(|it| it.misses_an_owner()).await.contains(&true);
+        let waiting = async {
+            while Rule::AwaitFailover.holds() && is_missed().await {
+                self.host.sleep(POLL_INTERVAL).await;
+            }
+        };
+        if self.host.timeout(PATIENCE + failover, waiting).await.is_none() {
+            tracing::warn!("halting while an owner is silent, whose last writes may be lost");
+        }
     }
 
     /// Seals each worker as soon as no rebuild needs it. Returns how many that has cut short.

@@ -40,6 +40,19 @@ fn an_owner_saves_a_column_that_was_given_to_a_node_that_had_halted() {
     assert_eq!(read_after_restart(&data, "k").as_deref(), Some(&b"last"[..]));
 }
 
+#[test]
+fn a_stop_just_after_a_crash_saves_the_dead_nodes_column() {
+    let data = Scratch::create();
+    {
+        let (mut nodes, site) = start_pair(&data, "--lease 2s");
+        site.client(0).set("k", b"last");
+        nodes[0].signal(Signal::KILL);
+        nodes[0].wait_exit();
+        stop(&mut nodes[1], Signal::USR1);
+    }
+    assert_eq!(read_after_restart(&data, "k").as_deref(), Some(&b"last"[..]));
+}
+
 /// The owner's clock is ahead of the heir's by a write that is too large to reach a paused follower.
 #[test]
 fn an_heir_that_has_only_deleted_outranks_the_owner_before_it() {

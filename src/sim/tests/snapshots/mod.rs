@@ -45,7 +45,10 @@ enum Trouble {
     /// A node hands over, exits, and is started again.
     Restart(Machine),
     Growth,
+    /// A node crashes, and is started again.
     Crash(Machine),
+    /// A node crashes, and stays down.
+    Death(Machine),
     Pause(Machine),
 }
 
@@ -206,6 +209,7 @@ impl Run {
         let trouble = match self.rng().u8(..10) {
             0..3 => Trouble::Restart(machine),
             3 => Trouble::Crash(machine),
+            9 => Trouble::Death(machine),
             6..9 if mem::take(&mut self.may_grow) => Trouble::Growth,
             4 | 5 => Trouble::Pause(machine),
             _ => Trouble::None,
@@ -230,6 +234,10 @@ impl Run {
                 self.site.crash(machine);
                 self.serve_up_to(2 * LEASE_US);
                 self.site.world.start(machine);
+            }
+            Trouble::Death(machine) => {
+                self.site.crash(machine);
+                self.site.failures.push(format!("node {machine} has crashed"));
             }
             Trouble::Pause(machine) => {
                 self.site.world.set_paused(machine, true);
@@ -260,7 +268,8 @@ impl Run {
             }
         }
         self.serve_until("every node exits", |site| !site.machines().any(|at| site.is_running(at)));
-        let has_failed = matches!(trouble, Trouble::Crash(_) | Trouble::Pause(_));
+        let has_failed =
+            matches!(trouble, Trouble::Crash(_) | Trouble::Death(_) | Trouble::Pause(_));
         self.tally.stops_after_faults += usize::from(has_failed);
         if has_failed && !self.site.failures.is_empty() {
             return Expected::AsSaved;
@@ -393,6 +402,17 @@ fn a_substitute_acknowledges_nothing_that_it_cannot_save() {
         || (2..=4).for_each(|quarters| helpers_halt_after_the_owner(LEASE_US * quarters / 4));
     race();
     assert!(failure_without(Rule::HelpersStay, race).is_some());
+}
+
+#[test]
+fn a_stop_just_after_a_crash_saves_the_dead_nodes_column() {
+    let race = || {
+        let mut run = scripted("rdp:4+2", 0);
+        run.site.crash(0);
+        halt_after(run, &[LEASE_US / 10; 6]);
+    };
+    race();
+    assert!(failure_without(Rule::AwaitFailover, race).is_some());
 }
 
 #[test]
