@@ -247,7 +247,7 @@ impl Records {
         self.group_report(node, view.group).is_some_and(|it| it.epoch == view.epoch && test(it))
     }
 
-    fn views_with(&self, node: Node) -> impl Iterator<Item = &View> {
+    pub fn views_with(&self, node: Node) -> impl Iterator<Item = &View> {
         self.views.values().filter(move |view| view.role(node).is_some())
     }
 

@@ -37,7 +37,7 @@ impl<'a> Repair<'a> {
         if any(|health| health == Health::Doubted) {
             return None;
         }
-        if any(|health| health != Health::Up) {
+        if any(Health::has_failed) {
             self.handle_failures();
         } else if self.view.roles.iter().any(|role| self.records.is_halting(role.node)) {
             // Parity may be completed, but no column may change hands.
@@ -55,11 +55,15 @@ impl<'a> Repair<'a> {
         self.verdicts.of_shard(self.view.group, role.node)
     }
 
+    fn is_up(&self, role: &Role) -> bool {
+        self.health(role) == Health::Up
+    }
+
     /// Suspicion never destroys data: whole shards are dropped only if the rest suffice, or when
     /// waiting for them has become hopeless.
     fn handle_failures(&mut self) {
         let (verdicts, group) = (self.verdicts, self.view.group);
-        let is_up = |role: &Role| verdicts.of_shard(group, role.node) == Health::Up;
+        let is_up = |role: &Role| self.is_up(role);
         let is_kept = |role: &Role| !verdicts.of_shard(group, role.node).has_failed();
         let may_return = |role: &Role| match self.health(role) {
             Health::Down { for_us } => for_us < self.records.spec.give_up_after_ms * 1000,
@@ -91,20 +95,22 @@ impl<'a> Repair<'a> {
     fn let_one_leave(&mut self) -> bool {
         let is_leaving = |role: &&Role| self.records.report(role.node).is_some_and(|it| it.leaving);
         let mut leaving = self.view.roles.iter().filter(is_leaving).map(|role| role.node);
-        let Some(node) = leaving.find(|&node| self.view.can_decode(|role| role.node != node))
-        else {
-            return false;
-        };
+        let can_go = |&node: &Node| self.view.can_decode(|it| it.node != node && self.is_up(it));
+        let Some(node) = leaving.find(can_go) else { return false };
         self.drop_unless(|role| role.node != node);
         true
     }
 
     /// Drops shards, and hands each orphaned column to a whole parity shard: the lowest that is
-    /// not halting.
+    /// neither disputed nor halting.
     fn drop_unless(&mut self, keep: impl Fn(&Role) -> bool) {
         self.next.roles.retain(keep);
-        let (k, records) = (self.next.owners.len() as u8, self.records);
-        let rank = |role: &&mut Role| (records.is_halting(role.node), role.column);
+        let (records, verdicts, group) = (self.records, self.verdicts, self.view.group);
+        let k = self.next.owners.len() as u8;
+        let rank = |role: &&mut Role| {
+            let is_disputed = verdicts.of_shard(group, role.node) == Health::Disputed;
+            (is_disputed, records.is_halting(role.node), role.column)
+        };
         for column in 0..k {
             if self.next.owner(column).is_some_and(|owner| self.next.role(owner).is_none()) {
                 let parities = self.next.roles.iter_mut().filter(|r| r.is_whole() && r.column >= k);

@@ -249,6 +249,17 @@ fn a_dispute_holds_up_no_other_failover() {
 }
 
 #[test]
+fn a_disputed_shard_is_the_last_choice_of_heir() {
+    let (mut records, mut controller) = cluster();
+    accuse(&mut records, &[0], &[2, 4, 6]);
+    accuse(&mut records, &[1, 3, 5], &[2]);
+    accuse(&mut records, &[6], &[0, 2]);
+    lose_coordinator(&mut records, &[2, 4]);
+    assert_eq!(step(&mut records, &mut controller, 1), [0, 1, 3, 4, 5]);
+    assert_eq!(records.views[&0].owner(2), Some(node(5)));
+}
+
+#[test]
 fn an_isolated_copy_does_not_outlast_the_others_that_a_spare_hears() {
     let (mut records, controller) = one_group("copies:3", 1);
     accuse(&mut records, &[0], &[1, 2, 3]);

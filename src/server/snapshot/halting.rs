@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::Archivist;
 use super::saving::{PATIENCE, POLL_INTERVAL};
+use crate::cluster::View;
 use crate::node::Worker;
 use crate::rule::Rule;
 use crate::server::host::Host;
@@ -62,13 +63,19 @@ impl<H: Host> Archivist<H> {
         let is_missed =
             async || self.on_each_worker(|it| it.misses_an_owner()).await.contains(&true);
         let waiting = async {
-            while Rule::AwaitFailover.holds() && is_missed().await {
+            while Rule::AwaitFailover.holds() && !self.has_halting_mate() && is_missed().await {
                 self.host.sleep(POLL_INTERVAL).await;
             }
         };
         if self.host.timeout(PATIENCE + failover, waiting).await.is_none() {
             tracing::warn!("halting while an owner is silent, whose last writes may be lost");
         }
+    }
+
+    /// Such a node may already have refused to help with any rebuild.
+    fn has_halting_mate(&self) -> bool {
+        let records = &self.reading.borrow().records;
+        records.views_with(self.node).flat_map(View::whole).any(|it| records.is_halting(it.node))
     }
 
     /// Seals each worker as soon as no rebuild needs it. Returns how many that has cut short.
