@@ -81,7 +81,6 @@ impl Records {
     /// Whether `node` has a shard that the controller will never give up by itself.
     pub fn is_stranded(&self, node: Node) -> bool {
         let is_unheard = |view: &View| view.whole().all(|role| self.report(role.node).is_none());
-        let mut views = self.views.values().filter(|view| view.role(node).is_some());
-        views.any(|view| is_unheard(view) || self.may_be_intact_elsewhere(view))
+        self.views_with(node).any(|view| is_unheard(view) || self.may_be_intact_elsewhere(view))
     }
 }

@@ -286,7 +286,7 @@ fn partition(side: &[Machine], world: &World) -> Fault {
 }
 
 /// Both directions between `side` and the rest of `all`.
-fn links_between(side: &[Machine], all: &[Machine]) -> Vec<(Machine, Machine)> {
+pub fn links_between(side: &[Machine], all: &[Machine]) -> Vec<(Machine, Machine)> {
     let rest = all.iter().filter(|machine| !side.contains(machine));
     rest.flat_map(|&a| side.iter().flat_map(move |&b| [(a, b), (b, a)])).collect()
 }

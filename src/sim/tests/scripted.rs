@@ -9,6 +9,7 @@ use crate::group::Shard;
 use crate::rule::Rule;
 use crate::sim::client::slot_of_key;
 use crate::sim::coordinator::SlowController;
+use crate::sim::faults::links_between;
 use crate::sim::history::{Answer, Promise, Request, Verb};
 use crate::sim::network::Machine;
 use crate::sim::objection::require;
@@ -68,11 +69,13 @@ impl World {
 
     /// Cuts `side` off from the other machines and from the coordinator, or joins it again.
     fn set_partition(&mut self, side: &[Machine], is_cut: bool) {
-        for other in (0..self.machines.len()).filter(|machine| !side.contains(machine)) {
-            for &machine in side {
-                self.set_held(machine, other, is_cut);
-                self.set_held(other, machine, is_cut);
-            }
+        self.cut_off(side, &Vec::from_iter(0..self.machines.len()), is_cut);
+    }
+
+    /// Parts `side` from the rest of `all`, and from the coordinator.
+    fn cut_off(&mut self, side: &[Machine], all: &[Machine], is_cut: bool) {
+        for (from, to) in links_between(side, all) {
+            self.set_held(from, to, is_cut);
         }
         self.coordinator.cut_off = side.iter().copied().filter(|_| is_cut).collect();
     }
@@ -407,17 +410,10 @@ fn a_group_is_not_given_up_while_enough_shards_hear_each_other() {
     shows_need_of(Rule::KeepClique, "was given up", || {
         let mut world = cluster("rdp:4+2", 0);
         (0..8).for_each(|key| world.set(1, key, key as u32));
-        let cut = |world: &mut World, is_on| {
-            for (from, to) in (1..4).flat_map(|machine| [(0, machine), (machine, 0)]) {
-                world.set_held(from, to, is_on);
-            }
-        };
-        cut(&mut world, true);
-        world.coordinator.cut_off.extend(1..4);
+        world.cut_off(&[1, 2, 3], &[0], true);
         world.run_for(2 * GIVE_UP_AFTER_US);
         require(world.view(0).losses == [0; 4], "a column was given up");
-        cut(&mut world, false);
-        world.coordinator.cut_off.clear();
+        world.cut_off(&[1, 2, 3], &[0], false);
         world.audit(Promise::Everything);
     });
 }
